@@ -13,7 +13,7 @@ from scipy import sparse
 
 from rbsm_opt.land.city import City
 from rbsm_opt.land.data import NEGLIGIBLE, Array, LandData, Mask, Positions, RentLevel
-from rbsm_opt.land.mechanisms.base import BuiltIn, Mechanism, Restated, evaluate
+from rbsm_opt.land.mechanisms.base import BuiltIn, Restated, as_it_stands
 
 TOLERANCE = 1e-8
 ROUNDING = 1e-10  # two totals that differ by less than this part of them are equal
@@ -30,15 +30,11 @@ class Restrictions:
         nobody = sparse.csr_array((len(rules.limit), data.allowed.size))
         self.per_unit = sparse.vstack([by_supplier, *(quota.per_unit for quota in quotas)], format="csr")
         self.per_agent = sparse.vstack([nobody, *(quota.per_agent for quota in quotas)], format="csr")
-        self.per_gone = sparse.csr_array((len(rules.limit) + len(quotas), data.stock.size))
-        if data.at_risk is not None:
-            freed = [sparse.csr_array(quota.per_stock * np.ones((1, data.stock.size))) for quota in quotas]
-            self.per_gone = sparse.vstack([signed, *freed], format="csr") @ sparse.diags_array(
-                -1.0 * data.at_risk.ravel()
-            )
+        at_risk = np.zeros((1, standing.size)) if data.at_risk is None else data.at_risk.reshape(1, -1)
+        freed = [sparse.csr_array(quota.per_stock * at_risk) for quota in quotas]
+        self.per_gone = -sparse.vstack([signed * at_risk, *freed], format="csr")
         bounds = np.append(rules.sign * rules.limit, [quota.limit for quota in quotas])
-        taken = np.append(signed @ standing, np.zeros(len(quotas)))
-        self.room = bounds - taken
+        self.room = bounds - np.append(signed @ standing, np.zeros(len(quotas)))
         self.size = np.abs(bounds) + np.append(abs(signed) @ standing, np.zeros(len(quotas)))
         self.full = np.abs(self.room) <= ROUNDING * np.abs(bounds)
         self.equality = np.array([False] * len(rules.limit) + [quota.equality for quota in quotas], bool)
@@ -85,12 +81,9 @@ class MarketStructure:
 
         Reserve rents, free entry, migration or demolition fix rents without a rule.
         """
-        supplied = self.submarket_of_option[self.offers.any(axis=2)]
-        for parts, responds in (
-            (self.submarket_of_agent, self.data.mobile),
-            (self.submarket_of_option, self.data.at_risk),
-        ):
-            supplied = supplied if responds is None else np.append(supplied, parts[responds])
+        responding = self.offers.any(axis=2) | (False if self.data.at_risk is None else self.data.at_risk)
+        mobile = self.submarket_of_agent[[] if self.data.mobile is None else self.data.mobile]
+        supplied = np.append(self.submarket_of_option[responding], mobile)
         balanced = np.setdiff1d(np.flatnonzero(self.lack[:-1] == 0), supplied)
         levels = []
         for part in np.union1d(self.submarket_of_agent[self.short], balanced):
@@ -110,10 +103,8 @@ def _without_room(limits: Restrictions, offers: Mask, bids: Mask) -> tuple[Mask,
     """A full limit that nothing can relieve rules out all that it weighs. Returns those, and what is left."""
     closing = np.zeros(len(limits.room), bool)
     while limits.full.any():
-        closes = (
-            limits.full & (limits.heaviest(1, offers, bids) > 0) & (limits.heaviest(-1, offers, bids) == 0)
-        )
-        closes &= abs(limits.per_gone).sum(axis=1) == 0
+        weighs, relieved = (limits.heaviest(sign, offers, bids) > 0 for sign in (1, -1))
+        closes = limits.full & weighs & ~relieved & (abs(limits.per_gone).sum(axis=1) == 0)
         if not closes.any():
             break
         closing |= closes
@@ -156,25 +147,17 @@ def residuals(city: City) -> dict[str, float]:
     """The largest error in each condition."""
     data, new, prices = city.data, city.new_units, city.shadow_prices
     market, units = MarketStructure(data), city.kept + new.sum(axis=2)
-    parts = [_restated(one, city) for one in data.mechanisms]
+    parts = [
+        one.check(city) if isinstance(one, BuiltIn) else as_it_stands(one, city) for one in data.mechanisms
+    ]
     housed = city.located.reshape(units.size, -1).sum(axis=0)
     counts = data.counts * np.exp(sum(part.growth for part in parts))
-    return _largest(
-        {
-            **_auction(market, city, counts, units, parts),
-            "housed": (housed - counts) / np.where(counts > 0, counts, 1),
-            **{name: errors for part in parts for name, errors in part.errors.items()},
-            "supply": _supply(market, new, city.rents[..., None] - sum(part.cost for part in parts), prices),
-            **_limits(market, new, data.stock - city.kept, city.located, prices),
-            "rent level": _rent_level(market, city.rents, units),
-        }
-    )
-
-
-def _restated(mechanism: Mechanism, city: City) -> Restated:
-    if isinstance(mechanism, BuiltIn):
-        return mechanism.check(city)
-    return Restated(evaluate(mechanism, "bid", city), evaluate(mechanism, "cost", city))
+    errors = _auction(market, city, counts, units, parts)
+    errors["housed"] = (housed - counts) / np.where(counts > 0, counts, 1)
+    errors |= {name: values for part in parts for name, values in part.errors.items()}
+    errors["supply"] = _supply(market, new, city.rents[..., None] - sum(part.cost for part in parts), prices)
+    errors |= _limits(market, new, data.stock - city.kept, city.located, prices)
+    return _largest(errors | {"rent level": _rent_level(market, city.rents, units)})
 
 
 @np.errstate(all="ignore")
@@ -186,9 +169,7 @@ def supply_residuals(data: LandData, new: Array, rents: Array, prices: Array) ->
 
 
 def _largest(errors: dict[str, Array]) -> dict[str, float]:
-    return {
-        name: abs(float(np.maximum(e.max(initial=0.0), -e.min(initial=0.0)))) for name, e in errors.items()
-    }
+    return {name: float(np.abs(values).max(initial=0.0)) for name, values in errors.items()}
 
 
 def _paid(market: MarketStructure, prices: Array) -> Array:
@@ -246,10 +227,8 @@ def _submarket_constants(market: MarketStructure, new: Array, profit: Array) -> 
     zone, kind, supplier = np.nonzero(seen)
     own = np.eye(len(market.lack))[parts]
     by_supplier = np.eye(new.shape[2])[supplier] * (market.data.shares is not None)
-    fit = np.linalg.lstsq(np.hstack([own[zone, kind], by_supplier]), np.log(new[seen]) - profit[seen], None)[
-        0
-    ]
-    return own @ fit[: len(market.lack)]
+    design = np.hstack([own[zone, kind], by_supplier])
+    return own @ np.linalg.lstsq(design, np.log(new[seen]) - profit[seen])[0][: len(market.lack)]
 
 
 def _limits(

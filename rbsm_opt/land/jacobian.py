@@ -367,9 +367,9 @@ class Linearisation:
         reached = self._displaced / self._damping[..., None]  # a subsidy also keeps more agents bidding
         causes = Causes(np.zeros((n_zones, self.state.profits[0].size, len(patterns))), [])
         for n, (on_bids, on_units) in enumerate(patterns):
-            if on_units is None:
+            if on_bids is not None:
                 causes.bids.append((slice(n, n + 1), reached * on_bids, self._everyone))
-            else:
+            elif on_units is not None:
                 causes.profits[..., n] = economy.for_builders(on_units).reshape(n_zones, -1)
         rows, housed = self._effects(causes)
         housed = housed.swapaxes(0, 1).reshape(len(self._everyone), -1)
@@ -447,7 +447,7 @@ class Linearisation:
         logsums = _logsums([(state.winners, axis, rise) for axis, rise in rises.items()])
         housed = self._located_by_logsums.reshape(state.units.size, -1).T @ logsums.reshape(-1, n)
         housed = housed + sum((self._located[axis][..., None] * x).sum(axis=0) for axis, x in rises.items())
-        rows = self._by_levels @ rises[0] if 0 in rises else 0.0
+        rows: Any = self._by_levels @ rises[0] if 0 in rises else 0.0
         if 1 in rises:
             rows = rows + (self._by_cells @ rises[1].reshape(-1, n)).reshape(*self._by_levels.shape[:2], n)
         return self._residuals(rows, housed, 0 * move)

@@ -77,10 +77,8 @@ def agents_gain(city: City) -> float:
 
 def site_values(city: City) -> Array:
     """What owners make of the sites that they clear, [zone, type]."""
-    values = np.zeros(city.units.shape)
-    if demolition := Demolition.of(city.data):
-        values[city.data.at_risk] = demolition.site_values(city)
-    return values
+    demolition = Demolition.of(city.data)
+    return evaluate(demolition, "site_values", city) if demolition else np.zeros(city.data.stock.shape)
 
 
 def tenancy_values(city: City) -> Array:

@@ -59,18 +59,20 @@ class Reader:
             return self.on_options(values)
         return np.broadcast_to(values[:, None] if home == "zones" else values, self.shape)
 
-    def trait(self, name: str, **rules: Any) -> Array:
-        """A column of agents, as amounts. `LookupError` says what is wrong."""
-        self.doubt_codes(self.inputs.holder(name, ["agents"]), name)
-        return self.tables["agents"].numbers(name, **rules)
-
-    def by_agent(self, rule: Section, key: str, needed: Mask | bool = True, **rules: Any) -> Array:
-        """A setting that is a number or a column of agents. A blank is 0 for those who are not `needed`."""
-        if not isinstance(value := getattr(rule, key), str):
-            return np.full(len(self.agents), float(value))
+    def named_attribute(self, rule: Section, key: str, *among: str) -> Array:
+        """The attribute that a setting names, [zone, type]."""
         with looked_up(rule, key):
-            values = self.trait(value, default=np.nan, **rules)
-        return self.trait(value) if (np.isnan(values) & needed).any() else np.nan_to_num(values)
+            return self.attribute(getattr(rule, key), among)
+
+    def amounts(self, rule: Section, key: str, of: str = "agents", needed: Any = True, **rules: Any) -> Array:
+        """A setting that is a number, or a column `of` a table. A blank is 0 in a row not `needed`."""
+        table = self.tables[of]
+        if not isinstance(value := getattr(rule, key), str):
+            return np.full(len(table), float(value))
+        with looked_up(rule, key):
+            self.doubt_codes(self.inputs.holder(value, [of]), value)
+        values = table.numbers(value, default=np.nan, **rules)
+        return table.numbers(value) if (np.isnan(values) & needed).any() else np.nan_to_num(values)
 
     def doubt_codes(self, home: str, column: str) -> None:
         """Before a column is read as an amount, so that 2 is twice 1. For a group it is a `LookupError`."""

@@ -1,11 +1,10 @@
 """The tables and settings of a land model. After a change, run `docs/generate.py` to update the manual."""
 
-from dataclasses import replace
 from typing import Literal
 
 from pydantic import create_model
 
-from rbsm_opt.land.mechanisms import BUILT_IN
+from rbsm_opt.land.mechanisms import BUILT_IN, economies
 from rbsm_opt.land.reader import AGENT, MONEY, SUPPLIER, TYPE, ZONE
 from rbsm_opt.tables.schema import Key, Name, Number, Schema, TableSchema, Text, ValueTable
 from rbsm_opt.tables.sections import Label, Many, Section, setting
@@ -86,6 +85,7 @@ TABLES = {
         {
             "supplier": Name("The builder", default="all"),
             "share": Number("Its share of new units. Shares add up to 1", minimum=0, default=None),
+            **economies.OWN,
         },
     ),
     "costs": ValueTable.over(
@@ -191,16 +191,8 @@ class CoreSettings(Section):
     )
 
 
-def _all_tables() -> dict[str, TableSchema]:
-    tables = dict(TABLES)
-    for mechanism in BUILT_IN:
-        tables |= mechanism.tables
-        for name, columns in mechanism.columns.items():
-            tables[name] = replace(tables[name], columns={**tables[name].columns, **columns})
-    return tables
-
-
-LandSettings = create_model(  # pydantic lists the last base's settings first
-    "LandSettings", __base__=(*(mechanism.Settings for mechanism in reversed(BUILT_IN)), CoreSettings)
+SECTIONS = [CoreSettings, *(one.Settings for one in BUILT_IN if one.Settings)]
+LandSettings = create_model("LandSettings", __base__=tuple(SECTIONS[::-1]))  # pydantic lists the last first
+SCHEMA = Schema(
+    TABLES | {name: table for one in BUILT_IN for name, table in one.tables.items()}, LandSettings
 )
-SCHEMA = Schema(_all_tables(), LandSettings)

@@ -183,10 +183,8 @@ class State:
     @cached_property
     @quietly
     def log_new(self) -> Array:
-        logs, slopes = (
-            self.profits[..., :-1] if self.economy.clearance else self.profits,
-            self.economy.cost_slopes,
-        )
+        logs = self.profits[..., :-1] if self.economy.clearance else self.profits
+        slopes = self.economy.cost_slopes
         return logs if slopes is None else logs - surcharges(slopes, logs)
 
     @cached_property
@@ -226,11 +224,8 @@ class State:
     @cached_property
     def nested(self) -> Array:
         """The residents of each nest, [nest, agent]."""
-        nests = self.economy.nests
-        assert nests is not None
-        located = {
-            axis: anp.einsum(f"zv,zvh->{'zv'[axis]}h", self.units, self.winners) for axis in nests.members
-        }
+        nests: Any = self.economy.nests
+        located = {n: anp.einsum(f"zv,zvh->{'zv'[n]}h", self.units, self.winners) for n in nests.members}
         return nests.totals(located) + (nests.stayers + TINY)
 
     def mean_of(self, traits: Array) -> Array:
@@ -273,11 +268,9 @@ class State:
         return getattr(self, f"_of_{unknown}")() if value.size else value
 
     def _of_nests(self) -> Array:
-        nests, unknowns = self.economy.nests, self.point.nests
-        assert nests is not None
-        return (
-            0 * unknowns if self.economy.holds_nests else nests.shortfall(unknowns, self.nested, self.counts)
-        )
+        if self.economy.nests is None or self.economy.holds_nests:
+            return 0 * self.point.nests
+        return self.economy.nests.shortfall(self.point.nests, self.nested, self.counts)
 
     def _of_attributes(self) -> Array:
         return self.point.attributes - self.economy.after_inertia(self.mix.attributes, self.economy.lagged[0])
@@ -317,11 +310,8 @@ class State:
     @cached_property
     def brought_about(self) -> Point:
         """The point with the attributes and terms that these quantities bring about, after any inertia."""
-        point = self.point
-        attributes, terms = (
-            point.attributes - self.condition("attributes"),
-            point.terms - self.condition("terms"),
-        )
+        point, condition = self.point, self.condition
+        attributes, terms = point.attributes - condition("attributes"), point.terms - condition("terms")
         return replace(point, attributes=attributes, terms=terms)
 
     @cached_property
@@ -351,9 +341,8 @@ class State:
     def completed(self) -> Self:
         """The state with the attributes of zones without a market, which a Pyomo model leaves out."""
         has_market = np.any(self.economy.layout.active, axis=1, keepdims=True)
-        return self.moved(
-            attributes=self.point.attributes - np.where(has_market, 0.0, self.condition("attributes"))
-        )
+        shortfall = np.where(has_market, 0.0, self.condition("attributes"))
+        return self.moved(attributes=self.point.attributes - shortfall)
 
     def answer(self) -> City:
         """The city in plain arrays, for the check. A cap with slack loses the trace of a gap."""
@@ -464,15 +453,7 @@ class _CityAt(City):
 
 def _shared_among_twins(data: LandData, prices: Array) -> Array:
     """Only the sum of the prices of identical regulations is determined. Each gets an equal part."""
-    rules = data.regulations
-    keys = np.column_stack([rules.zone, rules.sign * rules.limit])
-    order = np.lexsort(keys.T)
-    alike = (keys[order[1:]] == keys[order[:-1]]).all(axis=1)
-    twins: dict[bytes, list[int]] = {}
-    for k in np.union1d(order[1:][alike], order[:-1][alike]):
-        row = slice(*rules.weights.indptr[k : k + 2])
-        key = np.concatenate([keys[k], rules.weights.indices[row], rules.sign[k] * rules.weights.data[row]])
-        twins.setdefault(key.tobytes(), []).append(k)
-    for group in twins.values():
-        prices[group] = prices[group].mean()
-    return prices
+    rules, n = data.regulations, len(data.regulations.limit)
+    marks = rules.weights @ np.random.default_rng(0).uniform(1, 2, data.stock.size)  # these tell rows apart
+    twins = np.unique(rules.sign * [marks, rules.limit], axis=1, return_inverse=True)[1].ravel()
+    return np.append((np.bincount(twins, prices[:n]) / np.bincount(twins))[twins], prices[n:])

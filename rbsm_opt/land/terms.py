@@ -13,8 +13,8 @@ import numpy as np
 from rbsm_opt.errors import InputError
 from rbsm_opt.land.arithmetic import joined, only
 from rbsm_opt.land.city import City
-from rbsm_opt.land.data import Array, LandData, Mask, Positions
-from rbsm_opt.land.mechanisms.base import Mechanism, built_ins, carried, defines, evaluate
+from rbsm_opt.land.data import Array, LandData, Mask
+from rbsm_opt.land.mechanisms.base import BuiltIn, Mechanism, built_ins, carried, defines, evaluate
 from rbsm_opt.land.submarkets import Layout
 
 
@@ -22,29 +22,14 @@ from rbsm_opt.land.submarkets import Layout
 class Terms:
     """A zone's unknowns are its terms of bids, then those of costs."""
 
-    agents: Positions  # the clusters that are not empty
     of_bids: Mask  # [zone, type or 1, agent or 1]: where a term has something to act on. Empty without terms
     of_costs: Mask  # [zone, type or 1, supplier or 1]
     span_zones: bool  # whether some are known to depend on other zones
 
     @classmethod
     def of(cls, data: LandData, layout: Layout) -> Self:
-        """The shapes are those that the hooks return for a city in which everyone is spread evenly."""
-        agents, masks = np.flatnonzero(data.counts > 0), []
-        spanning = [one for one in built_ins(data) if one.spans_zones]
-        for hook in ("bid", "cost"):
-            if not _defining(data, hook) or (hook == "cost" and not layout.builds.any()):
-                masks.append(np.zeros((len(data.zones), 0, 0), bool))
-                continue
-            cells = (
-                layout.bidding[..., agents] & layout.active[..., None] if hook == "bid" else layout.buildable
-            )
-            city, shape = _even_city(data, layout), (1, 1, 1)
-            for one in _defining(data, hook):
-                own = (1, 1, len(data.agents)) if one in spanning else evaluate(one, hook, city).shape
-                shape = np.broadcast_shapes(shape, own)
-            masks.append(np.any(cells, axis=tuple(n for n in (1, 2) if shape[n] == 1), keepdims=True))
-        return cls(agents, masks[0], masks[1], bool(spanning))
+        span_zones = any(one.spans_zones for one in built_ins(data))
+        return cls(_acted_on("bid", data, layout), _acted_on("cost", data, layout), span_zones)
 
     @property
     def width(self) -> int:
@@ -52,16 +37,15 @@ class Terms:
 
     def values(self, city: City) -> Array:
         """f(city), [zone, unknown]."""
-        blocks = []
-        for hook, mask, scale in (
-            ("bid", self.of_bids, city.data.mu),
-            ("cost", self.of_costs, city.data.lambda_),
-        ):
+        data, blocks = city.data, []
+        for hook, mask, scale in ("bid", self.of_bids, data.mu), ("cost", self.of_costs, data.lambda_):
             if mask.size:
-                total = _total(hook, city, self.agents) * np.full(mask.shape, scale)
-                if total.shape != mask.shape:
+                total: Any = sum(evaluate(one, hook, city) for one in _defining(data, hook))
+                if hook == "bid" and total.shape[2] > np.count_nonzero(data.counts):
+                    total = total[..., np.flatnonzero(data.counts)]
+                if np.broadcast_shapes(total.shape, mask.shape) != mask.shape:
                     raise InputError(f"A mechanism's {hook} changes its shape. Always return the same shape.")
-                blocks.append(only(mask, total).reshape(len(mask), -1))
+                blocks.append(only(mask, total * np.full(mask.shape, scale)).reshape(len(mask), -1))
         return joined(blocks, axis=1)
 
     def on_bids(self, terms: Array) -> Array:
@@ -76,14 +60,18 @@ def _defining(data: LandData, hook: str) -> list[Mechanism]:
     return [one for one in carried(data) if defines(one, hook)]
 
 
-def _total(hook: str, city: City, agents: Positions) -> Any:
-    total: Any = sum(evaluate(one, hook, city) for one in _defining(city.data, hook))
-    return total[..., agents] if hook == "bid" and total.shape[2] > len(agents) else total
-
-
-def _even_city(data: LandData, layout: Layout) -> City:
-    cells = layout.bidding & layout.active[..., None]
-    located = cells * data.counts / np.maximum(cells.sum(axis=(0, 1)), 1)
+def _acted_on(hook: str, data: LandData, layout: Layout) -> Mask:
+    """Its shape is that which the hooks return for a city in which everyone is spread evenly."""
+    if not _defining(data, hook) or (hook == "cost" and not layout.builds.any()):
+        return np.zeros((len(data.zones), 0, 0), bool)
+    bidding = layout.bidding & layout.active[..., None]
+    located = bidding * data.counts / np.maximum(bidding.sum(axis=(0, 1)), 1)
     rents, attributes = np.ones(data.stock.shape), np.ones((len(data.zones), len(data.attributes.names)))
     prices = np.zeros(len(layout.limits.room))
-    return City(data, located, 1.0 * layout.buildable, 0 * rents, rents, 0 * data.counts, attributes, prices)
+    even = City(data, located, 1.0 * layout.buildable, 0 * rents, rents, 0 * data.counts, attributes, prices)
+    shape: tuple[int, ...] = (1, 1, 1)
+    for one in _defining(data, hook):
+        spans = isinstance(one, BuiltIn) and one.spans_zones
+        shape = np.broadcast_shapes(shape, data.counts.shape if spans else evaluate(one, hook, even).shape)
+    cells = bidding[..., data.counts > 0] if hook == "bid" else layout.buildable
+    return np.any(cells, axis=tuple(n for n in (1, 2) if shape[n] == 1), keepdims=True)

@@ -11,9 +11,7 @@ units thus leave S / lambda + slope S^2 / 2 to their sites, and the shadow price
 from typing import Any
 
 from rbsm_opt.land.city import City
-from rbsm_opt.land.measures import unit_costs, worse_sites
-from rbsm_opt.land.mechanisms.base import evaluate
-from rbsm_opt.land.mechanisms.demolition import Demolition
+from rbsm_opt.land.measures import site_values, unit_costs, worse_sites
 from rbsm_opt.land.mechanisms.rising_costs import RisingCosts
 
 
@@ -29,7 +27,4 @@ def land_values(city: City) -> Any:
     values = city.units * net_rents(city) + building.sum(axis=2)
     if rising := RisingCosts.of(data):
         values = values + city.new**2 * (rising.slopes / 2)
-    if (demolition := Demolition.of(data)) and data.at_risk is not None and data.at_risk.any():
-        places = data.at_risk.cumsum().reshape(data.at_risk.shape) - 1
-        values = values + evaluate(demolition, "site_values", city)[places] * (1.0 * data.at_risk)
-    return values
+    return values + site_values(city)

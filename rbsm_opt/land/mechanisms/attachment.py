@@ -8,6 +8,7 @@ both. So more homes in one place must be let to less eager bidders, and its rent
 It is the spread of tastes in a nested logit, and no externality: it belongs in the concave program.
 """
 
+from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated, Any, Self
@@ -20,7 +21,7 @@ from rbsm_opt.errors import looked_up
 from rbsm_opt.land.arithmetic import TINY, product
 from rbsm_opt.land.city import City
 from rbsm_opt.land.data import Array, LandData, Mask, Positions
-from rbsm_opt.land.mechanisms.base import BuiltIn, Restated, require_free_entry
+from rbsm_opt.land.mechanisms.base import BuiltIn
 from rbsm_opt.land.reader import MONEY, Reader
 from rbsm_opt.tables.schema import Grouping
 from rbsm_opt.tables.sections import Label, Many, Section, setting
@@ -54,13 +55,12 @@ class Attachment(BuiltIn):
     def read(cls, reader: Reader, data: LandData) -> LandData:
         groups, strengths = list[Grouping](), []
         for rule in reader.settings.attachment:
-            require_free_entry(data, rule)
             with looked_up(rule, "by"):
                 group = reader.inputs.grouping(rule.by, ("zones", "types"), keep=True)
             if any(group.labels.name == other.labels.name for other in groups):
                 raise rule.error("by", f"there are two attachments by '{rule.by}'. Keep one.")
             groups.append(group)
-            strengths.append(reader.by_agent(rule, "strength", minimum=0))
+            strengths.append(reader.amounts(rule, "strength", minimum=0))
         return data.including(cls(tuple(groups), np.array(strengths))) if np.any(strengths) else data
 
     def bid(self, city: City) -> Array:
@@ -72,10 +72,6 @@ class Attachment(BuiltIn):
             shares = nests / np.maximum(nests.sum(axis=0), TINY)
             bid -= np.expand_dims(strengths * np.log(shares + TINY)[group.codes], other)
         return bid
-
-    def check(self, city: City) -> Restated:
-        """`bid` is plain NumPy already, and solvers use `Nests` in its place."""
-        return Restated(bid=self.bid(city))
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,25 +90,21 @@ class Nests:
         """`bids` are the scaled ones of these `agents`."""
         if (attachment := Attachment.of(data)) is None:
             return None
-        labels, strengths, stayers, places = list[tuple[str, str]](), [], [], []
+        labels, strengths, places = list[tuple[str, str]](), [], defaultdict(list)
         scaled = data.mu * attachment.strengths[:, agents]
-        whole = scaled.sum(axis=0)
-        staying = np.zeros((1, 1, len(agents))) if data.stayers is None else data.stayers[..., agents] / unit
-        may_win = active[..., None] & (bids > HOPELESS * (1 + whole))
         for group, own in zip(attachment.groups, scaled, strict=True):
-            axis, (codes, nest) = AXES.index(group.key), np.unique(group.codes, return_inverse=True)
-            bidders, held = np.zeros((2, len(codes), len(agents)))
-            np.add.at(bidders, nest, may_win.any(axis=1 - axis))
-            np.add.at(held, nest, staying.sum(axis=1 - axis))
-            places.append((axis, len(labels) + nest))
+            codes, nest_of = np.unique(group.codes, return_inverse=True)
+            places[AXES.index(group.key)].append(len(labels) + nest_of)
             labels += [(str(group.labels.name), label) for label in np.append(group.labels, "")[codes]]
-            strengths.append(own * (bidders + held > 0))
-            stayers.append(held)
-        members: dict[int, Any] = {}
-        for axis, nest in places:
-            ones = np.ones(len(nest)), (nest, np.arange(len(nest)))
-            members[axis] = sparse.csr_array(ones, (len(labels), len(nest))) + members.get(axis, 0)
-        return cls(labels, members, np.vstack(strengths), whole, np.vstack(stayers), staying.sum(axis=(0, 1)))
+            strengths += [own] * len(codes)
+        nests = sparse.eye_array(len(labels), format="csr")
+        members: Any = {axis: sum(nests[:, at] for at in own) for axis, own in places.items()}
+        staying = np.zeros(bids.shape) if data.stayers is None else data.stayers[..., agents] / unit
+        may_win = active[..., None] & (bids > HOPELESS * (1 + scaled.sum(axis=0)))
+        is_open, stayers = _in_nests(members, may_win | (staying > 0)) > 0, _in_nests(members, staying)
+        return cls(
+            labels, members, is_open * strengths, scaled.sum(axis=0), stayers, staying.sum(axis=(0, 1))
+        )
 
     @cached_property
     def counted(self) -> Mask:
@@ -139,7 +131,7 @@ class Nests:
 
     def log_shares(self, residents: Array, otherwise: Array) -> Array:
         """The unknowns of a city with these residents [zone, type, agent], in the nests where it has any."""
-        totals = self.totals({axis: residents.sum(axis=1 - axis) for axis in self.members})
+        totals = _in_nests(self.members, residents)
         return np.where(self.counted & (totals > 0), np.log(totals / residents.sum(axis=(0, 1))), otherwise)
 
     def shortfall(self, log_shares: Array, residents: Array, counts: Array) -> Array:
@@ -150,6 +142,11 @@ class Nests:
     def relaxed(self, log_shares: Array, shortfall: Array) -> Array:
         """A step towards the solution that does not overshoot."""
         return log_shares - shortfall / np.where(self.counted, self.weights * (1 + self.whole), 1.0)
+
+
+def _in_nests(members: dict[int, sparse.csr_array], cells: Array) -> Any:
+    """Totals [nest, agent] of values [zone, type, agent]."""
+    return sum(matrix @ cells.sum(axis=1 - axis) for axis, matrix in members.items())
 
 
 def _times(matrix: Any, values: Array) -> Array:

@@ -8,7 +8,7 @@ The engine calls the same function on numbers, on arrays that autograd traces, a
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from math import prod
 from typing import Any, ClassVar, Self
@@ -22,8 +22,7 @@ from rbsm_opt.land.arithmetic import Operand, Symbolic, Traced, constant, gather
 from rbsm_opt.land.city import City
 from rbsm_opt.land.data import Array, LandData
 from rbsm_opt.land.reader import MONEY, TYPE, ZONE, Reader
-from rbsm_opt.tables import Table
-from rbsm_opt.tables.schema import Entry, Number, TableSchema, ValueTable
+from rbsm_opt.tables.schema import Number, TableSchema, ValueTable
 from rbsm_opt.tables.sections import Section
 
 AXES = {"bid": "zone x type x agent", "cost": "zone x type"}
@@ -119,9 +118,8 @@ class Restated:
 class BuiltIn(Mechanism):
     """A mechanism that a model folder can ask for. It has one line in `BUILT_IN`."""
 
-    Settings: ClassVar[type[Section]]  # its keys in `model.toml`
+    Settings: ClassVar[type[Section] | None] = None  # its keys in `model.toml`
     tables: ClassVar[dict[str, TableSchema]] = {}
-    columns: ClassVar[dict[str, dict[str, Entry]]] = {}  # that it adds to the model's other tables
     unsupported: ClassVar[tuple[str, ...]] = ()  # the formulations that cannot hold it
     needs_free_entry: ClassVar[bool] = False
     is_paid: ClassVar[bool] = True  # whether its cost is spent, and not merely reckoned with
@@ -145,8 +143,11 @@ class BuiltIn(Mechanism):
         return re.sub(r"\B([A-Z])", r" \1", cls.__name__).lower()
 
     def check(self, city: City) -> Restated:
-        """Its equation a second time, from the input and the answer alone. It calls no solver's code."""
-        raise NotImplementedError
+        """Its equation a second time, from the input and the answer alone. It calls no solver's code.
+
+        One that is structural may leave this to its `bid` and `cost`, since no solver calls those.
+        """
+        return as_it_stands(self, city)
 
     def surplus(self, city: City) -> Any:
         """What one agent of each cluster gains beyond the fall in its bid level."""
@@ -156,13 +157,13 @@ class BuiltIn(Mechanism):
         """Further columns for the table of rent burdens, [agent]."""
         return {}
 
-    def notes(self, city: City, units: Units) -> Iterator[str]:
+    def notes(self, city: City, units: Units) -> Iterable[str]:
         """Sentences for a result's printout."""
-        yield from ()
+        return ()
 
-    def warnings(self, city: City) -> Iterator[str]:
+    def warnings(self, city: City) -> Iterable[str]:
         """What a reader should be told, although every condition holds."""
-        yield from ()
+        return ()
 
 
 def option_values(name: str, meaning: str, unit: str = MONEY, **rules: Any) -> dict[str, TableSchema]:
@@ -170,9 +171,9 @@ def option_values(name: str, meaning: str, unit: str = MONEY, **rules: Any) -> d
     return {name: ValueTable.over({"zone": ZONE, "type": TYPE}, Number(meaning, unit=unit, **rules))}
 
 
-def require_free_entry(data: LandData, source: Section | Table) -> None:
-    if not data.free_entry:
-        raise source.error(None, 'this needs free entry. Set entry = "free" under [supply], or remove it.')
+def as_it_stands(mechanism: Mechanism, city: City) -> Restated:
+    """The terms that its own hooks give."""
+    return Restated(evaluate(mechanism, "bid", city), evaluate(mechanism, "cost", city))
 
 
 def built_ins(data: LandData) -> list[BuiltIn]:

@@ -16,13 +16,12 @@ from typing import Annotated
 
 import numpy as np
 from pydantic import Field
-from scipy.special import log_expit
 
 from rbsm_opt.core.units import Units
 from rbsm_opt.land.arithmetic import only
 from rbsm_opt.land.city import City, mean_by_cluster
 from rbsm_opt.land.data import Array, Cutoffs, LandData
-from rbsm_opt.land.mechanisms.base import BuiltIn, Restated
+from rbsm_opt.land.mechanisms.base import BuiltIn
 from rbsm_opt.land.reader import AMONG, MONEY, Among, Reader
 from rbsm_opt.tables.sections import Section, setting
 from rbsm_opt.words import names
@@ -47,7 +46,7 @@ class Budgets(BuiltIn):
         if rule is None:
             return data
         bound = reader.among(rule, rule.among, "agents")
-        limits = reader.by_agent(rule, "share", needed=False, minimum=0) * agents["income"]
+        limits = reader.amounts(rule, "share", needed=False, minimum=0) * agents["income"]
         if (lacking := bound & ~(limits > 0) & (data.counts > 0)).any():
             cause = f"incomes and shares must be above 0, unlike those of {names(data.agents[lacking])}"
             raise rule.error(None, f"{cause}. Give them, or leave those clusters out with among.")
@@ -66,11 +65,6 @@ class Budgets(BuiltIn):
     def surplus(self, city: City) -> Array:
         """A budget raises the bid level without raising what is paid, and this takes that out again."""
         return -mean_by_cluster(city, self.bid(city))
-
-    def check(self, city: City) -> Restated:
-        ceilings, softness = _cutoffs(city)
-        overspent = city.rents[..., None] - city.data.subsidies - ceilings
-        return Restated(bid=log_expit(-overspent / softness) / city.data.mu)
 
     def burdens(self, city: City) -> dict[str, Array]:
         ceilings = _cutoffs(city)[0]

@@ -19,7 +19,7 @@ from rbsm_opt.core.units import Units
 from rbsm_opt.land.arithmetic import constant, only, x_log_x
 from rbsm_opt.land.city import City
 from rbsm_opt.land.data import Array, LandData, Mask
-from rbsm_opt.land.mechanisms.base import BuiltIn, Restated, option_values, require_free_entry
+from rbsm_opt.land.mechanisms.base import BuiltIn, Restated, option_values
 from rbsm_opt.land.reader import Reader
 from rbsm_opt.tables.sections import Section, setting
 
@@ -53,7 +53,6 @@ class Demolition(BuiltIn):
             if len(table):
                 raise table.error(None, "demolition needs a scale too. Add it under [demolition].")
             return data
-        require_free_entry(data, rule)
         if "demolition_rents" not in reader.tables:
             raise rule.error(None, "demolition needs the table demolition_rents too. Add it, or remove this.")
         rents = np.where(table.covered(), table.values(), -np.inf)
@@ -61,11 +60,11 @@ class Demolition(BuiltIn):
         return data.including(cls(rents, rule.scale), at_risk=at_risk)
 
     def site_values(self, city: City) -> Any:
-        """What owners make of the sites that they clear, for each option that is `at_risk`."""
-        at_risk, stock = city.data.at_risk, city.data.stock[city.data.at_risk]
-        kept = city.kept[at_risk] / stock
-        worth = self.rents[at_risk] + np.log(city.data.years) / self.scale
-        return stock * ((1 - kept) * worth - (x_log_x(kept) + x_log_x(1 - kept)) / self.scale)
+        """What owners make of the sites that they clear, [zone, type]."""
+        at_risk, stock = np.asarray(city.data.at_risk), city.data.stock
+        kept = np.where(at_risk, city.kept / (stock + ~at_risk), 1.0)
+        worth = only(at_risk, self.rents) + np.log(city.data.years) / self.scale
+        return at_risk * stock * ((1 - kept) * worth - (x_log_x(kept) + x_log_x(1 - kept)) / self.scale)
 
     def welfare(self, city: City) -> Any:
         return self.site_values(city).sum()

@@ -6,7 +6,6 @@ for each supplier and its own S. Negative coefficients are diseconomies.
 """
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from rbsm_opt.land.city import City
 from rbsm_opt.land.data import Array, LandData
 from rbsm_opt.land.mechanisms.base import BuiltIn, Restated
 from rbsm_opt.land.reader import PER_UNIT, Reader
-from rbsm_opt.tables.schema import Entry, Number
+from rbsm_opt.tables.schema import Number
 from rbsm_opt.tables.sections import Section, setting
 
 
@@ -36,8 +35,6 @@ class Economies(BuiltIn):
         economies: EconomySettings = setting(
             "The fall in a unit's cost for each new unit of the same supplier. Negative for diseconomies", {}
         )
-
-    columns: ClassVar[dict[str, dict[str, Entry]]] = {"suppliers": {**OWN}}
 
     @classmethod
     def read(cls, reader: Reader, data: LandData) -> LandData:

@@ -235,9 +235,8 @@ class Mix:
 
 def spillovers(reaches: dict[int, Reach], totals: Array) -> Array:
     """From each zone's own part in the sums that reach across zones, [zone, such sum]."""
-    return joined(
-        [with_axis(reach.others @ totals[:, n], 1) for n, reach in enumerate(reaches.values())], axis=1
-    )
+    parts = [reach.others @ totals[:, n] for n, reach in enumerate(reaches.values())]
+    return joined([with_axis(part, 1) for part in parts], axis=1)
 
 
 def with_spillovers(reaches: dict[int, Reach], sums: Array, spill: Array) -> Array:
@@ -323,12 +322,12 @@ def _read_attributes(reader: Reader, data: LandData, rules: dict[str, AttributeS
         theirs = data.exists if own is None else allowed[..., own].any(axis=2)
         if rule.over == "supply":
             counted = reader.among(rule, rule.among, "zones", "types") & theirs
-            of_options[..., m] = _of_options(reader, rule) * counted
+            of_options[..., m] = reader.named_attribute(rule, "of", "types", "options") * counted
             of_options[..., n + m] = counted * is_mean
             typical[m] = of_options[..., m].sum() / max(counted.sum(), 1)
         else:
             counted = reader.among(rule, rule.among, "agents") if own is None else own
-            of_agents[:, m] = _of_agents(reader, rule, counted)
+            of_agents[:, m] = counted * reader.amounts(rule, "of", needed=counted)
             if rule.among or allowed[theirs][:, ~counted].any():  # then others' units must not count
                 of_agents[:, n + m] = counted * is_mean
             else:
@@ -356,10 +355,10 @@ def _own_submarket(reader: Reader, rule: AttributeSettings, tastes: Array, allow
     if len(members := [parts == part for part in pd.unique(parts[parts != -1])]) < 2:
         return None
     if rule.over == "supply":
-        values = [_of_options(reader, rule)[allowed[..., own].any(axis=2)] for own in members]
+        column = reader.named_attribute(rule, "of", "types", "options")
+        values = [column[allowed[..., own].any(axis=2)] for own in members]
     else:
-        _of_agents(reader, rule, np.zeros(len(parts), bool))  # which refuses an unknown column
-        values = [reader.tables["agents"].numbers(rule.of, default=0.0)[own] for own in members]
+        values = [reader.amounts(rule, "of", needed=False)[own] for own in members]
     if all(not some.any() or (some == 1).all() for some in values):
         return None
     having = [own for own, some in zip(members, values, strict=True) if some.any()]
@@ -374,8 +373,7 @@ def _own_submarket(reader: Reader, rule: AttributeSettings, tastes: Array, allow
 @np.errstate(divide="ignore", invalid="ignore")
 def _spread_column(reader: Reader, rule: AttributeSettings) -> Array:
     """An attribute over zones, [zone]. It depends on no unknown, and so is one more column of zones."""
-    with looked_up(rule, "of"):
-        values = reader.attribute(rule.of, ("zones",))[:, 0]
+    values = reader.amounts(rule, "of", "zones")
     counted, reach = reader.among(rule, rule.among, "zones")[:, 0].astype(float), _reach(reader, rule)
     typical, values, log_factor = values @ counted / counted.sum(), values * counted, np.zeros(len(values))
     if reach is not None:
@@ -394,15 +392,3 @@ def _reach(reader: Reader, rule: AttributeSettings) -> Reach | None:
         return None
     with looked_up(rule, "across"):
         return reader.reach(rule.across, rule.required("decay"))
-
-
-def _of_options(reader: Reader, rule: AttributeSettings) -> Array:
-    with looked_up(rule, "of"):
-        return reader.attribute(rule.of, ("types", "options"))
-
-
-def _of_agents(reader: Reader, rule: AttributeSettings, counted: Array) -> Array:
-    """Those who do not count may have a blank."""
-    with looked_up(rule, "of"):
-        values = reader.trait(rule.of, default=np.nan)
-    return reader.trait(rule.of) if np.isnan(values[counted]).any() else np.where(counted, values, 0.0)

@@ -11,15 +11,11 @@ from collections.abc import Iterator
 from rbsm_opt.core.units import Units
 from rbsm_opt.land.city import City
 from rbsm_opt.land.data import Array, LandData
-from rbsm_opt.land.mechanisms.base import BuiltIn, Restated, option_values, require_free_entry
+from rbsm_opt.land.mechanisms.base import BuiltIn, option_values
 from rbsm_opt.land.reader import Reader
-from rbsm_opt.tables.sections import Section
 
 
 class OwnerTaxes(BuiltIn):
-    class Settings(Section):
-        """It has none."""
-
     tables = option_values(
         "owner_taxes", "Paid on every unit, let or empty, and a transfer in welfare. Needs free entry"
     )
@@ -28,20 +24,14 @@ class OwnerTaxes(BuiltIn):
 
     @classmethod
     def read(cls, reader: Reader, data: LandData) -> LandData:
-        data = data.including(owner_taxes=(table := reader.inputs["owner_taxes"]).values())
-        if not len(table):
-            return data
-        require_free_entry(data, table)
-        return data.including(cls())
+        table = reader.inputs["owner_taxes"]
+        return (data.including(cls()) if len(table) else data).including(owner_taxes=table.values())
 
     def cost(self, city: City) -> Array:
         return city.data.owner_taxes
 
     def welfare(self, city: City) -> float:
         return 0.0
-
-    def check(self, city: City) -> Restated:
-        return Restated(cost=city.data.owner_taxes[..., None])
 
     def notes(self, city: City, units: Units) -> Iterator[str]:
         yield f"Owners pay {units.flow((city.data.owner_taxes * city.units).sum())} in taxes."

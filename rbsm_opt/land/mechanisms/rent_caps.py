@@ -21,9 +21,8 @@ from rbsm_opt.land.arithmetic import only
 from rbsm_opt.land.city import City
 from rbsm_opt.land.data import Array, LandData, Mask, Positions
 from rbsm_opt.land.mechanisms.anticipation import Anticipation
-from rbsm_opt.land.mechanisms.base import BuiltIn, Restated, option_values, require_free_entry
+from rbsm_opt.land.mechanisms.base import BuiltIn, Restated, option_values
 from rbsm_opt.land.reader import Reader
-from rbsm_opt.tables.sections import Section
 from rbsm_opt.words import counted
 
 
@@ -31,9 +30,6 @@ from rbsm_opt.words import counted
 class RentCaps(BuiltIn):
     rents: Array  # [zone, type]; 0 where there is no cap
     capped: Mask  # [zone, type]
-
-    class Settings(Section):
-        """It has none."""
 
     tables = option_values(
         "rent_caps", "The highest rent allowed. Without a row there is no cap. Needs free entry"
@@ -45,7 +41,6 @@ class RentCaps(BuiltIn):
     def read(cls, reader: Reader, data: LandData) -> LandData:
         if not len(table := reader.inputs["rent_caps"]):
             return data
-        require_free_entry(data, table)
         if Anticipation.of(data) and data.attributes.tastes.any():
             raise table.error(None, "suppliers cannot foresee a rise in a capped rent. Remove anticipation.")
         rents, capped = table.values(), table.covered() & data.exists

@@ -20,17 +20,13 @@ from scipy import special
 from rbsm_opt.land.arithmetic import TINY, constant, with_axis
 from rbsm_opt.land.city import City
 from rbsm_opt.land.data import Array, LandData
-from rbsm_opt.land.mechanisms.base import BuiltIn, Restated, option_values, require_free_entry
+from rbsm_opt.land.mechanisms.base import BuiltIn, option_values
 from rbsm_opt.land.reader import PER_UNIT, Reader
-from rbsm_opt.tables.sections import Section
 
 
 @dataclass(frozen=True, eq=False)
 class RisingCosts(BuiltIn):
     slopes: Array  # [zone, type]
-
-    class Settings(Section):
-        """It has none."""
 
     tables = option_values(
         "cost_slopes",
@@ -43,19 +39,14 @@ class RisingCosts(BuiltIn):
 
     @classmethod
     def read(cls, reader: Reader, data: LandData) -> LandData:
-        if not (slopes := (table := reader.inputs["cost_slopes"]).values()).any():
-            return data
-        require_free_entry(data, table)
-        return data.including(cls(slopes))
+        slopes = reader.inputs["cost_slopes"].values()
+        return data.including(cls(slopes)) if slopes.any() else data
 
     def cost(self, city: City) -> Array:
         return self.slopes * city.new
 
     def welfare(self, city: City) -> Any:
         return (self.slopes * city.new**2).sum() / -2
-
-    def check(self, city: City) -> Restated:
-        return Restated(cost=self.slopes[..., None] * city.new_units.sum(axis=2, keepdims=True))
 
 
 def surcharges(slopes: Array, log_new: Array) -> Array:

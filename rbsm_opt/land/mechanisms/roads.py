@@ -19,7 +19,7 @@ from pydantic import Field
 from scipy.special import logsumexp, softmax
 
 from rbsm_opt.core.units import Units
-from rbsm_opt.errors import InputError, looked_up
+from rbsm_opt.errors import InputError
 from rbsm_opt.land.arithmetic import bare
 from rbsm_opt.land.city import City
 from rbsm_opt.land.data import Array, LandData
@@ -83,7 +83,8 @@ class Roads(BuiltIn):
         nodes.positions("node", network.nodes)  # which refuses an unknown one
         for axis in "xy":
             nodes.required(axis)
-        trips, within = reader.by_agent(rule, "trips", minimum=0), _by_zone(reader, rule, "within")
+        trips = reader.amounts(rule, "trips", minimum=0)
+        within = reader.amounts(rule, "within", "zones", minimum=0)
         of_agents, of_zones = _destinations(reader, rule, data)
         worth, tolls = rule.repeats * minute * trips, rule.repeats * links["toll"]
         return data.including(cls(network, trips, of_agents, of_zones, within, rule.decay, worth, tolls))
@@ -127,23 +128,15 @@ class Roads(BuiltIn):
         yield f"Flow exceeds capacity on {full:,} of {counted(len(self.tolls), 'link')}.{tolls}"
 
 
-def _by_zone(reader: Reader, rule: RoadSettings, key: str) -> Array:
-    if not isinstance(value := getattr(rule, key), str):
-        return np.full(len(reader.zones), float(value))
-    with looked_up(rule, key):
-        reader.attribute(value, ("zones",))  # which refuses an unknown column
-    return reader.tables["zones"].numbers(value, minimum=0)
-
-
 def _destinations(reader: Reader, rule: RoadSettings, data: LandData) -> tuple[Array, Array]:
     """Those of each agent, and of each zone."""
     name, of_agents, of_zones = rule.destinations, np.zeros(len(data.agents)), np.zeros(len(data.zones))
     if (name in reader.tables["agents"]) == (name in reader.tables["zones"]):
         raise rule.error("destinations", f"'{name}' must be a column of agents or of zones, and not of both.")
     if name in reader.tables["zones"]:
-        of_zones = _by_zone(reader, rule, "destinations")
+        of_zones = reader.amounts(rule, "destinations", "zones", minimum=0)
     else:
-        of_agents = reader.by_agent(rule, "destinations", needed=False, minimum=0)
+        of_agents = reader.amounts(rule, "destinations", needed=False, minimum=0)
     if not (data.population @ of_agents or of_zones.any()):
         raise rule.error("destinations", f"'{name}' is 0 everywhere, so trips have nowhere to go. Raise it.")
     return of_agents, of_zones
