@@ -76,27 +76,13 @@ class MarketStructure:
         self.surplus = self.traded & (data.free_entry | (lack[options] < 0))  # units may stay empty
         self.must_close = self.closing & (self.limits.heaviest(1, wanted, may_bid) > 0)
 
-    def rent_levels(self) -> list[tuple[Mask, RentLevel | None]]:
-        """Each submarket's options if their rents have a free constant, and the rule that fixes it, if any.
-
-        Reserve rents, free entry, migration or demolition fix rents without a rule.
-        """
+    def with_free_constant(self) -> Positions:
+        """The submarkets whose rents no reserve rent, free entry, migration or demolition fixes."""
         responding = self.offers.any(axis=2) | (False if self.data.at_risk is None else self.data.at_risk)
         mobile = self.submarket_of_agent[[] if self.data.mobile is None else self.data.mobile]
         supplied = np.append(self.submarket_of_option[responding], mobile)
         balanced = np.setdiff1d(np.flatnonzero(self.lack[:-1] == 0), supplied)
-        levels = []
-        for part in np.union1d(self.submarket_of_agent[self.short], balanced):
-            agents, options = self.submarket_of_agent == part, self.submarket_of_option == part
-            own, general = [], []
-            for rule in self.data.rent_levels:
-                if rule.option is None and rule.agent is None:
-                    general.append(rule)
-                elif options[rule.option] if rule.option is not None else agents[rule.agent]:
-                    own.append(rule)
-            rules: list[RentLevel | None] = [*(own or general)]
-            levels += [(options, rule) for rule in rules or [None]]
-        return levels
+        return np.union1d(self.submarket_of_agent[self.short], balanced)
 
 
 def _without_room(limits: Restrictions, offers: Mask, bids: Mask) -> tuple[Mask, Mask, Mask]:
@@ -254,14 +240,15 @@ def _limits(
 
 def _rent_level(market: MarketStructure, rents: Array, units: Array) -> Array:
     """Eq. 14 and 15: the mean rent, or one option's, is as its rule says. Without a rule the mean is 0."""
-    errors = []
-    for options, rule in market.rent_levels():
-        total, rent = units[options].sum(), 0.0 if rule is None else rule.rent
-        if rule is not None and rule.supply_curve is not None:
-            at_units, elasticity = rule.supply_curve
-            rent *= (total / at_units) ** (1 / elasticity)
-        if rule is not None and rule.option is not None:
-            errors.append(rents[rule.option] - rent)
-        else:
-            errors.append((rents[options] - rent) @ units[options] / total)
+    errors, rules = [], market.data.rent_levels
+    general = [rule for rule in rules if rule.option is None and rule.agent is None]
+    for part in market.with_free_constant():
+        agents, options = market.submarket_of_agent == part, market.submarket_of_option == part
+        own = [rule for rule in rules if rule.option and options[rule.option]]
+        own += [rule for rule in rules if rule.agent is not None and agents[rule.agent]]
+        total = units[options].sum()
+        for rule in own or general or [RentLevel(0.0)]:
+            at_units, elasticity = rule.supply_curve or (total, 1.0)
+            gaps = rents - rule.rent * (total / at_units) ** (1 / elasticity)
+            errors.append(gaps[rule.option] if rule.option else gaps[options] @ units[options] / total)
     return market.data.mu * np.array(errors)

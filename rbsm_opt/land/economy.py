@@ -27,6 +27,7 @@ from rbsm_opt.land.submarkets import Layout, RentGroup, rent_groups
 from rbsm_opt.land.terms import Terms
 
 FAR = 100.0  # a scaled bid or profit this far below the best one never matters
+Live = Positions | slice  # the clusters that are not empty
 Choose = Callable[[str, Any], Any]  # the unit or origin of this name: the one proposed, unless it is settled
 
 
@@ -237,12 +238,10 @@ def economy_of(data: LandData, layout: Layout, like: Scaling | None = None) -> E
     )
 
 
-def _centred_bids(
-    data: LandData, layout: Layout, live: Positions | slice, choose: Choose
-) -> tuple[Array, Array]:
+def _centred_bids(data: LandData, layout: Layout, live: Live, choose: Choose) -> tuple[Array, Array]:
     """mu times each bid's excess over its cluster's typical one, and that typical bid."""
     bids = data.bids[..., live] + data.subsidies[..., live]
-    bidding, by_option = layout.bidding[..., live] & layout.active[..., None], (layout.active.size, -1)
+    bidding, by_option = layout.may_bid[..., live], (layout.active.size, -1)
     centre = choose("bids", _typical(bids.reshape(by_option), bidding.reshape(by_option), FAR / data.mu))
     bids -= centre
     bids *= data.mu
@@ -293,7 +292,7 @@ def _neighbourhoods(
     data: LandData, layout: Layout, agents: Positions, unit: float, choose: Choose
 ) -> tuple[Neighbourhoods, Array]:
     """Each attribute is scaled so that neither it nor its effect on a bid spreads much beyond 1."""
-    require_logarithms(data, layout.bidding, layout.active)
+    require_logarithms(data, layout.may_bid, layout.active)
     reaches = list(data.attributes.reaches)
     for m, reach in enumerate(reaches):
         if reach and (nearest := choose(f"travel {m}", own := reach.nearest.copy())) is not own:
@@ -336,8 +335,7 @@ def _scaled_limits(
 ) -> tuple[ScaledLimits, ScaledLimits, Array]:
     """The limits that can bind: those of one zone, the joint ones, and each limit's heaviest weight."""
     limits, live, (n_zones, n_types) = layout.limits, data.counts > 0, layout.active.shape
-    bidding = layout.bidding & layout.active[..., None] if limits.per_agent.nnz else layout.bidding
-    positive, negative = limits.extreme_weights(layout.buildable, bidding)
+    positive, negative = limits.extreme_weights(layout.buildable, layout.may_bid)
     can_bind = ((positive > 0) | (negative > 0) & ((limits.room < 0) | limits.equality)) & ~limits.implied
     heaviest = choose("weights", np.where(can_bind, np.maximum(positive, negative), 1.0))
     room = np.minimum(limits.room / heaviest / unit, 100.0 * units)  # 100 cities never bind
@@ -356,7 +354,7 @@ def _scaled_limits(
         if data.at_risk is not None:
             per_unit = np.concatenate([per_unit, weights(limits.per_gone)], axis=3)
         if np.append(np.diff(limits.per_agent.indptr), 0)[at].any():
-            per_agent = (weights(limits.per_agent) * bidding[:, None])[..., live]
+            per_agent = (weights(limits.per_agent) * layout.may_bid[:, None])[..., live]
         left, equality = np.append(room, 1.0)[chosen], np.append(limits.equality, False)[chosen]
         flat = (one.reshape(*at.shape, n_types * one.shape[3]).copy() for one in (per_unit, per_agent))
         return ScaledLimits(chosen, left, equality, occupants, *flat)

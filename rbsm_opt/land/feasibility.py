@@ -188,8 +188,7 @@ def _require_room_under_caps(data: LandData, layout: Layout) -> None:
     """
     if (rule := RentCaps.of(data)) is None:
         return
-    bidding = layout.bidding & layout.active[..., None]
-    confined = (data.counts > 0) & ~bidding[~rule.capped].any(axis=0)
+    confined = (data.counts > 0) & ~layout.may_bid[~rule.capped].any(axis=0)
     confined &= True if data.mobile is None else ~data.mobile
     if not confined.any() or layout.limits.equality.any() or (layout.limits.per_unit.data < 0).any():
         return
@@ -199,7 +198,7 @@ def _require_room_under_caps(data: LandData, layout: Layout) -> None:
     city = State(economy, Point.zeros(economy)).given(rents=economy.caps.rents).city
     for part in np.unique(layout.submarket[confined]):
         agents = confined & (layout.submarket == part)
-        options = bidding[..., agents].any(axis=2)
+        options = layout.may_bid[..., agents].any(axis=2)
         needed, let = data.counts[agents].sum(), (city.units[options] - city.vacant[options]).sum()
         if let < needed:
             cause = f"At the caps owners let at most {counted(let, 'unit')} to {names(data.agents[agents])}"

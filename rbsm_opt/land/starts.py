@@ -79,13 +79,6 @@ def cold_start(economy: Economy) -> Point:
         won = free.winners * free.units[..., None]
         kept = logsumexp(log_chances(economy.cutoffs, free.rents), (0, 1), won / won.sum(axis=(0, 1)))
         point = replace(point, levels=point.levels - np.nan_to_num(kept))
-    if nests := economy.nests:  # shares are flatter than without attachment, and levels make up for the terms
-        free = State(economy, point)
-        shares = free.nested / (free.housed + nests.all_stayers)
-        logs = nests.counted * np.log(shares)
-        typical = (nests.strengths * shares * logs).sum(axis=0) / np.where(nests.whole > 0, nests.whole, 1.0)
-        logs = nests.counted * (typical + (logs - typical) / (1 + nests.whole))
-        point = replace(point, nests=logs, levels=point.levels + typical * nests.whole)
     return _with_gaps(economy, point)
 
 

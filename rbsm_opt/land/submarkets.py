@@ -14,6 +14,7 @@ An agent without a submarket bids on everything, and one with a submarket also o
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -46,6 +47,11 @@ class Layout:
     builds: Mask  # [submarket]
     has_vacancies: Mask  # [zone, type]
     adjusts: Mask  # [submarket]: its agents or its stock answer to rents, by migration or demolition
+
+    @cached_property
+    def may_bid(self) -> Mask:
+        """[zone, type, agent]: `bidding`, on the options that are `active`."""
+        return self.bidding & self.active[..., None]
 
     @property
     def new_total(self) -> float:

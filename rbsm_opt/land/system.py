@@ -18,9 +18,10 @@ Where rents have a free constant, one balance follows from the others. One clust
 then set to 0.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import autograd.numpy as anp
 import numpy as np
@@ -36,6 +37,7 @@ from rbsm_opt.land.submarkets import RentGroup
 
 ACCEPTED = 4e-9  # the error at which a solver's point goes on to the check, whose tolerance is 1e-8
 
+Kind = TypeVar("Kind")
 OF_ZONES = ("attributes", "terms", "zone_prices", "cap_gaps")
 OF_CITY = ("levels", "rho", "joint_prices")
 
@@ -152,6 +154,11 @@ def excess_output(economy: Economy, log_new: Array) -> Array:
     return np.log(outputs) + (largest - np.log(economy.totals))
 
 
+def quantity(method: Callable[[Any], Kind]) -> cached_property[Kind]:
+    """A state's property that is worked out once, and may be inf or nan at a wild point."""
+    return cached_property(quietly(method))
+
+
 class State:
     """Every quantity that follows from a point, and how far the point is from an equilibrium.
 
@@ -175,25 +182,21 @@ class State:
         """In the user's units. It is not kept, since a cycle of references would hold on to large arrays."""
         return _CityAt(self)
 
-    @cached_property
-    @quietly
+    @quantity
     def profits(self) -> Array:
         return profits_at(self.economy, self.point, self.rents)
 
-    @cached_property
-    @quietly
+    @quantity
     def log_new(self) -> Array:
         logs = self.profits[..., :-1] if self.economy.clearance else self.profits
         slopes = self.economy.cost_slopes
         return logs if slopes is None else logs - surcharges(slopes, logs)
 
-    @cached_property
-    @quietly
+    @quantity
     def new(self) -> Array:
         return np.exp(self.log_new)
 
-    @cached_property
-    @quietly
+    @quantity
     def fate(self) -> tuple[Any, Any]:
         """The shares of the stock that are kept and gone."""
         return self.economy.clearance.shares(self.profits[..., -1]) if self.economy.clearance else (1.0, 0.0)
@@ -213,8 +216,7 @@ class State:
     def units(self) -> Array:
         return self.kept + self.new.sum(axis=2)
 
-    @cached_property
-    @quietly
+    @quantity
     def counts(self) -> Array:
         """[agent], after any migration."""
         if self.economy.data.mobile is None:
@@ -237,14 +239,12 @@ class State:
         """What each option's occupant adds to the attributes' sums, [zone, type, sum]."""
         return self.mean_of(self.economy.neighbourhoods.of_agents)
 
-    @cached_property
-    @quietly
+    @quantity
     def housed(self) -> Array:
         """[agent]."""
         return self.units.reshape(-1) @ self.winners.reshape(self.units.size, -1) + TINY
 
-    @cached_property
-    @quietly
+    @quantity
     def mix(self) -> Mix:
         return Mix(self.economy.neighbourhoods, self.kept, self.traits, self.log_new, self.spill)
 
@@ -369,17 +369,13 @@ class _CityAt(City):
         return padded[..., np.cumsum(live) * live]
 
     @cached_property
-    def _may_bid(self) -> Mask:
-        return self._layout.bidding & self._layout.active[..., None]
-
-    @cached_property
     def _b3(self) -> list[tuple[RentGroup, Array]]:
         pairs = zip(self.economy.rent_groups, self.state.rent_gaps, strict=True)
         return [(group, gap) for group, gap in pairs if group.neutral]
 
     @cached_property
     def winners(self) -> Array:
-        return only(self._may_bid, self._for_all_clusters(self.state.winners, 0.0))
+        return only(self._layout.may_bid, self._for_all_clusters(self.state.winners, 0.0))
 
     @cached_property
     def kept(self) -> Array:
@@ -397,7 +393,7 @@ class _CityAt(City):
 
     @cached_property
     def located(self) -> Array:  # type: ignore[override]
-        return only(self._may_bid, self.winners * with_axis(self.units, 2))
+        return only(self._layout.may_bid, self.winners * with_axis(self.units, 2))
 
     @cached_property
     def log_new(self) -> Array:

@@ -64,8 +64,7 @@ def _acted_on(hook: str, data: LandData, layout: Layout) -> Mask:
     """Its shape is that which the hooks return for a city in which everyone is spread evenly."""
     if not _defining(data, hook) or (hook == "cost" and not layout.builds.any()):
         return np.zeros((len(data.zones), 0, 0), bool)
-    bidding = layout.bidding & layout.active[..., None]
-    located = bidding * data.counts / np.maximum(bidding.sum(axis=(0, 1)), 1)
+    located = layout.may_bid * data.counts / np.maximum(layout.may_bid.sum(axis=(0, 1)), 1)
     rents, attributes = np.ones(data.stock.shape), np.ones((len(data.zones), len(data.attributes.names)))
     prices = np.zeros(len(layout.limits.room))
     even = City(data, located, 1.0 * layout.buildable, 0 * rents, rents, 0 * data.counts, attributes, prices)
@@ -73,5 +72,5 @@ def _acted_on(hook: str, data: LandData, layout: Layout) -> Mask:
     for one in _defining(data, hook):
         spans = isinstance(one, BuiltIn) and one.spans_zones
         shape = np.broadcast_shapes(shape, data.counts.shape if spans else evaluate(one, hook, even).shape)
-    cells = bidding[..., data.counts > 0] if hook == "bid" else layout.buildable
+    cells = layout.may_bid[..., data.counts > 0] if hook == "bid" else layout.buildable
     return np.any(cells, axis=tuple(n for n in (1, 2) if shape[n] == 1), keepdims=True)

@@ -246,11 +246,11 @@ def with_spillovers(reaches: dict[int, Reach], sums: Array, spill: Array) -> Arr
     return sums * (own @ places + (1 - places.sum(axis=0))) + spill @ places
 
 
-def require_logarithms(data: LandData, bidding: Mask, active: Mask) -> None:
+def require_logarithms(data: LandData, may_bid: Mask, active: Mask) -> None:
     """Refuse the logarithm of an attribute that must be 0 in a zone with a market."""
     if data.attributes.is_log.any():
         units = np.where(active, 1.0, data.stock)
-        mix = Mix.of(data, bidding * active[..., None] * 1.0, units, np.zeros((*units.shape, 1)))
+        mix = Mix.of(data, 1.0 * may_bid, units, np.zeros((*units.shape, 1)))
         for m in np.flatnonzero(data.attributes.is_log).tolist():
             if (nothing := active.any(axis=1) & (mix.ratios[:, m] < TRACE**0.9)).any():
                 name, zones = data.attributes.names[m], names(data.zones[nothing])
