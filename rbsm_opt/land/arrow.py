@@ -56,9 +56,8 @@ class Arrow:
         (inverses, eliminated), (head, zones, city) = self._factors, self._split(vector)
         local = _flat(inverses @ zones)
         city = self._inverse @ (city - _flat(self.below).T @ local)
-        return np.concatenate([head / self.head[:, None], local - eliminated @ city, city]).reshape(
-            vector.shape
-        )
+        parts = head / self.head[:, None], local - eliminated @ city, city
+        return np.concatenate(parts).reshape(vector.shape)
 
     def combined(self, row_scale: Array, diagonal: Array) -> Self:
         """diag(row_scale) @ self + diag(diagonal)."""
@@ -89,11 +88,8 @@ class Arrow:
     def _split(self, vector: Array) -> tuple[Array, Array, Array]:
         """As the head's, the zones' and the city's part of columns."""
         columns, first, last = vector.reshape(len(vector), -1), len(self.head), len(vector) - len(self.corner)
-        return (
-            columns[:first],
-            columns[first:last].reshape(*self.blocks.shape[:2], columns.shape[1]),
-            columns[last:],
-        )
+        zones = columns[first:last].reshape(*self.blocks.shape[:2], columns.shape[1])
+        return columns[:first], zones, columns[last:]
 
 
 def _flat(values: Array) -> Array:
@@ -181,9 +177,6 @@ def stacked(parts: Sequence[LinearOperator]) -> LinearOperator:
 def derivative(function: Callable[[Array], Array], at: Array) -> LinearOperator:
     """The Jacobian of a function of vectors, each product with which is one pass of autograd."""
     forward, (backward, values) = autograd.make_jvp(function)(at), autograd.make_vjp(function)(at)
-    return LinearOperator(
-        (len(values), len(at)),
-        quietly(lambda move: forward(move.ravel())[1]),
-        quietly(lambda weights: backward(weights.ravel())),
-        dtype=float,
-    )
+    forth = quietly(lambda move: forward(move.ravel())[1])
+    back = quietly(lambda weights: backward(weights.ravel()))
+    return LinearOperator((len(values), len(at)), forth, back, dtype=float)

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from rbsm_opt.land.city import City
 from rbsm_opt.land.data import NEGLIGIBLE, Array, LandData, Mask, Positions, RentLevel
-from rbsm_opt.land.mechanisms.base import BuiltIn, Restated, as_it_stands
+from rbsm_opt.land.mechanisms.base import Restated, restated
 
 TOLERANCE = 1e-8
 ROUNDING = 1e-10  # two totals that differ by less than this part of them are equal
@@ -133,9 +133,7 @@ def residuals(city: City) -> dict[str, float]:
     """The largest error in each condition."""
     data, new, prices = city.data, city.new_units, city.shadow_prices
     market, units = MarketStructure(data), city.kept + new.sum(axis=2)
-    parts = [
-        one.check(city) if isinstance(one, BuiltIn) else as_it_stands(one, city) for one in data.mechanisms
-    ]
+    parts = [restated(one, city) for one in data.mechanisms]
     housed = city.located.reshape(units.size, -1).sum(axis=0)
     counts = data.counts * np.exp(sum(part.growth for part in parts))
     errors = _auction(market, city, counts, units, parts)

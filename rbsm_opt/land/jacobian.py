@@ -67,9 +67,8 @@ class Colouring:
         self.seeds: dict[str, dict[int, Array]] = {}  # for each of them, the values that are 1 in it alone
         self.count = 0
         for name, colours in places.items():
-            marks = (
-                np.bincount(colour, minlength=self.size)[getattr(numbered, name)] for colour in colours.T
-            )
+            own = getattr(numbered, name)
+            marks = (np.bincount(colour, minlength=self.size)[own] for colour in colours.T)
             self.seeds[name] = {colour: 1.0 * (mark > 0) for colour, mark in enumerate(marks, self.count)}
             self.of[name] = slice(self.count, self.count + colours.shape[1])
             self.count += colours.shape[1]

@@ -54,8 +54,8 @@ class Limits:
             per_gone = sparse.csr_array(sparse.vstack(freed) * (-1.0 * data.at_risk.ravel()))
             per_gone.eliminate_zeros()
         room, zone = np.append(room, [q.limit for q in quotas]), np.r_[rules.zone, np.full(len(quotas), -1)]
-        kinds = np.array([(False, False)] * count + [(q.equality, q.implied) for q in quotas], bool)
-        equality, implied = kinds.reshape(-1, 2).T
+        equality = np.array([False] * count + [quota.equality for quota in quotas], bool)
+        implied = np.array([False] * count + [quota.implied for quota in quotas], bool)
         return cls(per_unit, per_agent, per_gone, room, equality, implied, zone)
 
     @property
@@ -136,9 +136,8 @@ class ScaledLimits:
     @cached_property
     def _sides(self) -> list[list[Array]]:
         """The positive weights on units and on agents, and then the negative ones with their sign turned."""
-        return [
-            [np.maximum(sign * self.per_unit, 0), np.maximum(sign * self.per_agent, 0)] for sign in (1, -1)
-        ]
+        weights = self.per_unit, self.per_agent
+        return [[np.maximum(sign * one, 0) for one in weights] for sign in (1, -1)]
 
     def slack(self, *quantities: Array) -> Array:
         """ln(allowed / used), which is almost linear in the shadow price. Each side is made positive.

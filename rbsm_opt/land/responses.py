@@ -102,12 +102,13 @@ class Responses:
         before = self.solve(data)
         after = self.solve(self._subsidised(data, (self.options & self.half)[..., None]))
         zones = self.half[:, 0] & self.let.any(axis=1)
-        units, rents = (
-            np.subtract(*(np.log(np.abs(part(city)[zones].sum(axis=1))) for city in (after, before)))
-            for part in (lambda city: city.units * self.options, lambda city: city.rent * self.let)
-        )
+        units, rents = self._log_totals(after, zones) - self._log_totals(before, zones)
         moved = np.abs(rents) > 1e-6 * STEP  # a capped rent does not
         return float(np.median(units[moved] / rents[moved])) if moved.any() else np.nan
+
+    def _log_totals(self, city: City, zones: Mask) -> Array:
+        """Of these zones' units, and of their rents with the first weights."""
+        return np.log(np.abs(np.sum([city.units * self.options, city.rent * self.let], axis=2)[:, zones]))
 
     def voucher(self) -> float:
         """For the cluster with the least income, or without incomes for that which pays least."""

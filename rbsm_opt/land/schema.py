@@ -1,6 +1,6 @@
 """The tables and settings of a land model. After a change, run `docs/generate.py` to update the manual."""
 
-from typing import Literal
+from typing import Any, Literal
 
 from pydantic import create_model
 
@@ -17,6 +17,12 @@ STOCK = (
     *("existing", "existing_units", "existing_dwellings", "existing_homes", "current_units", "base_units"),
     *("viviendas", "logements", "wohnungen", "bestand"),
 )
+
+
+def money_table(keys: dict[str, Key], meaning: str, **options: Any) -> TableSchema:
+    return ValueTable.over(keys, Number(meaning, unit=MONEY), **options)
+
+
 TABLES = {
     "agents": TableSchema(
         "Clusters of households or firms",
@@ -63,11 +69,9 @@ TABLES = {
         others="a column for each attribute",
         numeric=True,
     ),
-    "bids": ValueTable.over(BY_AGENT, Number("Added to the bid", unit=MONEY)),
-    "subsidies": ValueTable.over(
-        BY_AGENT,
-        Number("Added to the bid, and a transfer in welfare. Negative for a tax", unit=MONEY),
-        synonyms=("subsidy",),
+    "bids": money_table(BY_AGENT, "Added to the bid"),
+    "subsidies": money_table(
+        BY_AGENT, "Added to the bid, and a transfer in welfare. Negative for a tax", synonyms=("subsidy",)
     ),
     "barred": TableSchema("Who may not bid where. A blank or absent key means all", BY_AGENT, grouped=True),
     "stayers": ValueTable.over(
@@ -88,21 +92,14 @@ TABLES = {
             **economies.OWN,
         },
     ),
-    "costs": ValueTable.over(
-        BY_SUPPLIER,
-        Number("The cost of a new unit", unit=MONEY),
-        synonyms=("construction_cost", "building_cost", "unit_cost"),
+    "costs": money_table(
+        BY_SUPPLIER, "The cost of a new unit", synonyms=("construction_cost", "building_cost", "unit_cost")
     ),
-    "construction_subsidies": ValueTable.over(
-        BY_SUPPLIER,
-        Number("Paid for each new unit, and a transfer in welfare. Negative for a fee", unit=MONEY),
+    "construction_subsidies": money_table(
+        BY_SUPPLIER, "Paid for each new unit, and a transfer in welfare. Negative for a fee"
     ),
-    "fading_bids": ValueTable.over(
-        BY_AGENT, Number("The part of `bids` that fades in a forecast", unit=MONEY)
-    ),
-    "fading_costs": ValueTable.over(
-        BY_SUPPLIER, Number("The part of `costs` that fades in a forecast", unit=MONEY)
-    ),
+    "fading_bids": money_table(BY_AGENT, "The part of `bids` that fades in a forecast"),
+    "fading_costs": money_table(BY_SUPPLIER, "The part of `costs` that fades in a forecast"),
     "travel": TableSchema(
         "Travel between zones, for attributes with `across`. An absent pair has no weight. "
         "It may be a square matrix or an OMX file",
@@ -191,7 +188,7 @@ class CoreSettings(Section):
     )
 
 
-SECTIONS = [CoreSettings, *(one.Settings for one in BUILT_IN if one.Settings)]
+SECTIONS: list[Any] = [CoreSettings, *(one.Settings for one in BUILT_IN if one.Settings)]
 LandSettings = create_model("LandSettings", __base__=tuple(SECTIONS[::-1]))  # pydantic lists the last first
 SCHEMA = Schema(
     TABLES | {name: table for one in BUILT_IN for name, table in one.tables.items()}, LandSettings

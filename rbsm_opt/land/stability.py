@@ -4,6 +4,7 @@ A market that clears at given attributes and mechanisms' terms x brings about ne
 drift by dx/dt = X(x) - x, so an equilibrium is stable unless an eigenvalue of dX/dx has a real part above 1.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -15,6 +16,8 @@ from rbsm_opt.land.arrow import Coupled
 from rbsm_opt.land.data import Array
 from rbsm_opt.land.jacobian import REGULARISER, jacobian
 from rbsm_opt.land.system import Point, State, inequalities
+
+Which = Literal["LM", "LR"]  # the largest magnitude, or the largest real part
 
 
 @dataclass(frozen=True)
@@ -62,55 +65,55 @@ def growing_mode(state: State) -> tuple[float, Array] | None:
     return (value.real - 1, direction) if value.real > 1 + 1e-6 else None
 
 
-def _leading_mode(state: State, which: Literal["LM", "LR"]) -> tuple[complex, Array]:
+def _leading_mode(state: State, which: Which) -> tuple[complex, Array]:
     """The eigenvalue of dX/dx with the largest magnitude or real part, and a direction whose peak is 1."""
-    economy, point = state.economy, state.point
-    zeros = Point.zeros(economy)
+    economy, zeros = state.economy, Point.zeros(state.economy)
     if not (economy.tastes.any() or economy.terms.width):
         return 0.0, zeros.vector()
     is_feedback = replace(zeros, attributes=zeros.attributes + 1, terms=zeros.terms + 1).vector()
     feedback, limit = np.flatnonzero(is_feedback), inequalities(economy)
-    slack = limit & (point.vector() <= state.residuals.vector())  # these keep their shadow prices at 0
+    slack = limit & (state.point.vector() <= state.residuals.vector())  # these keep their shadow prices at 0
     live = jacobian(state).combined(1.0 - slack, np.where(slack, 1.0, REGULARISER * limit))
     # The market at given feedback. Links other than the nests bear on the feedback's own rows alone.
-    linked = not isinstance(live, Coupled) or (economy.nests and not economy.holds_nests)
-    frozen = (live if linked else live.arrow).combined(1 - is_feedback, is_feedback)  # type: ignore[union-attr]
+    has_nests = economy.nests and not economy.holds_nests
+    market = live.arrow if isinstance(live, Coupled) and not has_nests else live
+    frozen = market.combined(1 - is_feedback, is_feedback)
 
     def in_point(disturbance: Array) -> Array:
-        vector = zeros.vector()
-        vector[feedback] = disturbance
-        return vector
+        return np.bincount(feedback, disturbance, len(is_feedback))
 
     def next_period(disturbance: Array) -> Array:
         return disturbance - (live @ frozen.solve(in_point(disturbance)))[feedback]
 
-    start = np.random.default_rng(0).normal(size=len(feedback))
-    if np.abs(next_period(start)).max() < 1e-12:  # ARPACK cannot start from a map that is zero
-        return 0.0, zeros.vector()
-    if len(feedback) <= 60:
-        values, vectors = np.linalg.eig(np.transpose([next_period(row) for row in np.eye(len(feedback))]))
-    else:
-        # ARPACK's tolerance is relative, so a rightmost eigenvalue near 0 must be shifted to meet it.
-        shift = 1.0 if which == "LR" else 0.0
-        operator = LinearOperator((len(feedback),) * 2, lambda x: next_period(x) + shift * x, dtype=float)
-        tries = [(3e-3, 20), (1e-7, 40)] if which == "LR" else [(1e-7, 40)]
-        try:  # every solve asks for the real part, and a rough one will do where it is far below 1
-            for tolerance, size in tries:
-                values, vectors = eigs(operator, 2, which=which, v0=start, ncv=size, tol=tolerance)
-                values -= shift
-                if values.real.max() < 0.8:
-                    break
-        except ArpackNoConvergence:
-            raise ConvergenceError(
-                "The test of stability did not converge. Try slightly different tastes or mechanisms."
-            ) from None
+    values, vectors = _eigenpairs(next_period, len(feedback), which)
     best = np.argmax(values.real if which == "LR" else np.abs(values))
     direction = (vectors[:, best] / max(vectors[:, best], key=abs)).real
     # The sign goes by the zones' names. Welfare, or the side of the start, would flip under a small policy
     # in a nearly symmetric city, and the jump would pass for the policy's effect.
-    by_zone = direction.reshape(len(point.attributes), -1)[economy.data.zones.argsort()]
+    by_zone = direction.reshape(len(economy.stock), -1)[economy.data.zones.argsort()]
     side = by_zone.ravel() @ np.arange(1.0, len(direction) + 1) ** -0.5
     return complex(values[best]), in_point(direction if side >= 0 else -direction)
+
+
+def _eigenpairs(times: Callable[[Array], Array], size: int, which: Which) -> tuple[Array, Array]:
+    """Some of a linear map's, among which is the leading one."""
+    start = np.random.default_rng(0).normal(size=size)
+    if np.abs(times(start)).max() < 1e-12:  # ARPACK cannot start from a map that is zero
+        return np.zeros(1), start[:, None]
+    if size <= 60:
+        return np.linalg.eig(np.transpose([times(row) for row in np.eye(size)]))
+    # ARPACK's tolerance is relative, so a rightmost eigenvalue near 0 must be shifted to meet it.
+    shift = 1.0 if which == "LR" else 0.0
+    operator = LinearOperator((size, size), lambda x: times(x) + shift * x, dtype=float)
+    try:  # every solve asks for the real part, and a rough one will do where it is far below 1
+        for tolerance, basis in [(3e-3, 20), (1e-7, 40)] if which == "LR" else [(1e-7, 40)]:
+            values, vectors = eigs(operator, 2, which=which, v0=start, ncv=basis, tol=tolerance)
+            if values.real.max() - shift < 0.8:
+                break
+    except ArpackNoConvergence:
+        remedy = "Try slightly different tastes or mechanisms."
+        raise ConvergenceError(f"The test of stability did not converge. {remedy}") from None
+    return values - shift, vectors
 
 
 def location_bound(state: State) -> float:
@@ -138,8 +141,6 @@ def regulation_bound(state: State) -> float:
     """The largest ratio of the two sides of eq. B16, over the zones' upper limits that bind."""
     economy, binds = state.economy, state.point.zone_prices > state.residuals.zone_prices
     weights, new = economy.zone_limits.per_unit, state.flows.reshape(len(binds), 1, -1)
-    mean = (weights * new).sum(axis=2) / state.flows.sum()
+    mean = (weights * new).sum(axis=2) / state.flows.sum() * bool(economy.totals.size)  # rho passes it on
     ratios = mean / weights.min(axis=2, where=weights > 0, initial=np.inf)
-    return (
-        float(ratios[binds].max(initial=0.0)) if economy.totals.size else 0.0
-    )  # it is rho that passes it on
+    return float(ratios[binds].max(initial=0.0))

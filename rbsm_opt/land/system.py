@@ -96,18 +96,14 @@ def inequalities(economy: Economy) -> Mask:
 
 def bid_rises(economy: Economy, point: Point) -> list[Array]:
     """What the unknowns add to the scaled bids, in parts that broadcast to [zone, type, agent]."""
-    parts, limits = (
-        [point.levels + neighbourhood_values(point.attributes, economy.tastes)],
-        economy.joint_limits,
-    )
+    parts = [point.levels + neighbourhood_values(point.attributes, economy.tastes)]
     if economy.terms.of_bids.size:
         parts.append(economy.terms.on_bids(point.terms))
     if economy.nests:
         parts += [with_axis(term, 1 - axis) for axis, term in economy.nests.on_bids(point.nests).items()]
-    if limits.weighs_agents:  # prices are scaled like profits
-        parts.append(
-            limits.charges(point.joint_prices / -economy.ratio, limits.per_agent).reshape(economy.bids.shape)
-        )
+    if (limits := economy.joint_limits).weighs_agents:  # prices are scaled like profits
+        paid = limits.charges(point.joint_prices / economy.ratio, limits.per_agent)
+        parts.append(-paid.reshape(economy.bids.shape))
     if economy.caps:
         parts.append(-with_axis(economy.caps.on_options(point.cap_gaps), 2))
     return parts

@@ -92,6 +92,7 @@ class Nests:
             return None
         labels, strengths, places = list[tuple[str, str]](), [], defaultdict(list)
         scaled = data.mu * attachment.strengths[:, agents]
+        whole = scaled.sum(axis=0)
         for group, own in zip(attachment.groups, scaled, strict=True):
             codes, nest_of = np.unique(group.codes, return_inverse=True)
             places[AXES.index(group.key)].append(len(labels) + nest_of)
@@ -100,11 +101,9 @@ class Nests:
         nests = sparse.eye_array(len(labels), format="csr")
         members: Any = {axis: sum(nests[:, at] for at in own) for axis, own in places.items()}
         staying = np.zeros(bids.shape) if data.stayers is None else data.stayers[..., agents] / unit
-        may_win = active[..., None] & (bids > HOPELESS * (1 + scaled.sum(axis=0)))
+        may_win = active[..., None] & (bids > HOPELESS * (1 + whole))
         is_open, stayers = _in_nests(members, may_win | (staying > 0)) > 0, _in_nests(members, staying)
-        return cls(
-            labels, members, is_open * strengths, scaled.sum(axis=0), stayers, staying.sum(axis=(0, 1))
-        )
+        return cls(labels, members, is_open * strengths, whole, stayers, staying.sum(axis=(0, 1)))
 
     @cached_property
     def counted(self) -> Mask:

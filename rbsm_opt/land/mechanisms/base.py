@@ -142,12 +142,12 @@ class BuiltIn(Mechanism):
         """As a sentence has it, such as "rising costs"."""
         return re.sub(r"\B([A-Z])", r" \1", cls.__name__).lower()
 
-    def check(self, city: City) -> Restated:
+    def check(self, city: City) -> Restated | None:
         """Its equation a second time, from the input and the answer alone. It calls no solver's code.
 
         One that is structural may leave this to its `bid` and `cost`, since no solver calls those.
         """
-        return as_it_stands(self, city)
+        return None
 
     def surplus(self, city: City) -> Any:
         """What one agent of each cluster gains beyond the fall in its bid level."""
@@ -171,9 +171,10 @@ def option_values(name: str, meaning: str, unit: str = MONEY, **rules: Any) -> d
     return {name: ValueTable.over({"zone": ZONE, "type": TYPE}, Number(meaning, unit=unit, **rules))}
 
 
-def as_it_stands(mechanism: Mechanism, city: City) -> Restated:
-    """The terms that its own hooks give."""
-    return Restated(evaluate(mechanism, "bid", city), evaluate(mechanism, "cost", city))
+def restated(mechanism: Mechanism, city: City) -> Restated:
+    """By its own `check`, or failing that by its hooks at the answer."""
+    own = mechanism.check(city) if isinstance(mechanism, BuiltIn) else None
+    return own or Restated(evaluate(mechanism, "bid", city), evaluate(mechanism, "cost", city))
 
 
 def built_ins(data: LandData) -> list[BuiltIn]:

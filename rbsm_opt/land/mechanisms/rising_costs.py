@@ -23,17 +23,14 @@ from rbsm_opt.land.data import Array, LandData
 from rbsm_opt.land.mechanisms.base import BuiltIn, option_values
 from rbsm_opt.land.reader import PER_UNIT, Reader
 
+SLOPE = "What each new unit adds to the cost of the next. Needs free entry"
+
 
 @dataclass(frozen=True, eq=False)
 class RisingCosts(BuiltIn):
     slopes: Array  # [zone, type]
 
-    tables = option_values(
-        "cost_slopes",
-        "What each new unit adds to the cost of the next. Needs free entry",
-        PER_UNIT,
-        minimum=0,
-    )
+    tables = option_values("cost_slopes", SLOPE, PER_UNIT, minimum=0)
     is_structural = needs_free_entry = True
     unsupported = ("fixed-point",)
 
