@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from rbsm_opt.errors import InputError, looked_up, suggestion
+from rbsm_opt.errors import looked_up, suggestion
 from rbsm_opt.land.data import Array, LandData, Mask, Regulations, RentLevel
 from rbsm_opt.land.mechanisms import BUILT_IN
-from rbsm_opt.land.mechanisms.base import BuiltIn, Mechanism
+from rbsm_opt.land.mechanisms.base import Mechanism
 from rbsm_opt.land.reader import Reader
 from rbsm_opt.land.schema import RentLevelSettings
 from rbsm_opt.tables.cells import matched
@@ -48,18 +48,9 @@ def read_data(reader: Reader, own: Sequence[Mechanism]) -> LandData:
     )
     for mechanism in BUILT_IN:
         data = mechanism.read(reader, data)
-        if mechanism.needs_free_entry and mechanism.of(data) and not data.free_entry:
-            raise _without_free_entry(reader, mechanism)
     # These come last, since they may name columns that a mechanism has derived.
     bids = data.bids + _hedonic_values(reader, data.attributes.names)
     return data.including(*own, bids=bids, sizes=_sizes(reader))
-
-
-def _without_free_entry(reader: Reader, mechanism: type[BuiltIn]) -> InputError:
-    cause = 'this needs free entry. Set entry = "free" under [supply], or remove it.'
-    if mechanism.Settings:
-        return reader.settings.error(next(iter(mechanism.Settings.model_fields)), cause)
-    return reader.inputs[next(iter(mechanism.tables))].error(None, cause)
 
 
 def _allowed(reader: Reader) -> Mask:

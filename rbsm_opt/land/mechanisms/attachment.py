@@ -21,7 +21,7 @@ from rbsm_opt.errors import looked_up
 from rbsm_opt.land.arithmetic import TINY, product
 from rbsm_opt.land.city import City
 from rbsm_opt.land.data import Array, LandData, Mask, Positions
-from rbsm_opt.land.mechanisms.base import BuiltIn
+from rbsm_opt.land.mechanisms.base import BuiltIn, require_free_entry
 from rbsm_opt.land.reader import MONEY, Reader
 from rbsm_opt.tables.schema import Grouping
 from rbsm_opt.tables.sections import Label, Many, Section, setting
@@ -55,6 +55,7 @@ class Attachment(BuiltIn):
     def read(cls, reader: Reader, data: LandData) -> LandData:
         groups, strengths = list[Grouping](), []
         for rule in reader.settings.attachment:
+            require_free_entry(data, rule)
             with looked_up(rule, "by"):
                 group = reader.inputs.grouping(rule.by, ("zones", "types"), keep=True)
             if any(group.labels.name == other.labels.name for other in groups):

@@ -22,6 +22,7 @@ from rbsm_opt.land.arithmetic import Operand, Symbolic, Traced, constant, gather
 from rbsm_opt.land.city import City
 from rbsm_opt.land.data import Array, LandData
 from rbsm_opt.land.reader import MONEY, TYPE, ZONE, Reader
+from rbsm_opt.tables import Table
 from rbsm_opt.tables.schema import Number, TableSchema, ValueTable
 from rbsm_opt.tables.sections import Section
 
@@ -169,6 +170,11 @@ class BuiltIn(Mechanism):
 def option_values(name: str, meaning: str, unit: str = MONEY, **rules: Any) -> dict[str, TableSchema]:
     """The `tables` of a mechanism that takes one value table, by zone and type."""
     return {name: ValueTable.over({"zone": ZONE, "type": TYPE}, Number(meaning, unit=unit, **rules))}
+
+
+def require_free_entry(data: LandData, source: Section | Table) -> None:
+    if not data.free_entry:
+        raise source.error(None, 'this needs free entry. Set entry = "free" under [supply], or remove it.')
 
 
 def restated(mechanism: Mechanism, city: City) -> Restated:

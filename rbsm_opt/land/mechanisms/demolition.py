@@ -19,7 +19,7 @@ from rbsm_opt.core.units import Units
 from rbsm_opt.land.arithmetic import constant, only, x_log_x
 from rbsm_opt.land.city import City
 from rbsm_opt.land.data import Array, LandData, Mask
-from rbsm_opt.land.mechanisms.base import BuiltIn, Restated, option_values
+from rbsm_opt.land.mechanisms.base import BuiltIn, Restated, option_values, require_free_entry
 from rbsm_opt.land.reader import Reader
 from rbsm_opt.tables.sections import Section, setting
 
@@ -53,6 +53,7 @@ class Demolition(BuiltIn):
             if len(table):
                 raise table.error(None, "demolition needs a scale too. Add it under [demolition].")
             return data
+        require_free_entry(data, rule)
         if "demolition_rents" not in reader.tables:
             raise rule.error(None, "demolition needs the table demolition_rents too. Add it, or remove this.")
         rents = np.where(table.covered(), table.values(), -np.inf)

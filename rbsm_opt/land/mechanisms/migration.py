@@ -21,7 +21,7 @@ from rbsm_opt.core.units import Units
 from rbsm_opt.land.arithmetic import x_log_x
 from rbsm_opt.land.city import City
 from rbsm_opt.land.data import Array, LandData, Positions
-from rbsm_opt.land.mechanisms.base import BuiltIn, Restated
+from rbsm_opt.land.mechanisms.base import BuiltIn, Restated, require_free_entry
 from rbsm_opt.land.reader import MONEY, Reader
 from rbsm_opt.tables.sections import Section, setting
 from rbsm_opt.words import amount, names
@@ -56,6 +56,7 @@ class Migration(BuiltIn):
     def read(cls, reader: Reader, data: LandData) -> LandData:
         if (rule := reader.settings.migration) is None:
             return data
+        require_free_entry(data, rule)
         rates = reader.amounts(rule, "rate", minimum=0) * (data.counts > 0)
         if (restless := rates >= data.mu).any():
             cause = f"the rate of {names(data.agents[restless])} is not below mu, {data.mu:g}"

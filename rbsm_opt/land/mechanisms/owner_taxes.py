@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from rbsm_opt.core.units import Units
 from rbsm_opt.land.city import City
 from rbsm_opt.land.data import Array, LandData
-from rbsm_opt.land.mechanisms.base import BuiltIn, option_values
+from rbsm_opt.land.mechanisms.base import BuiltIn, option_values, require_free_entry
 from rbsm_opt.land.reader import Reader
 
 
@@ -24,8 +24,10 @@ class OwnerTaxes(BuiltIn):
 
     @classmethod
     def read(cls, reader: Reader, data: LandData) -> LandData:
-        table = reader.inputs["owner_taxes"]
-        return (data.including(cls()) if len(table) else data).including(owner_taxes=table.values())
+        if len(table := reader.inputs["owner_taxes"]):
+            require_free_entry(data, table)
+            data = data.including(cls())
+        return data.including(owner_taxes=table.values())
 
     def cost(self, city: City) -> Array:
         return city.data.owner_taxes

@@ -21,7 +21,7 @@ from rbsm_opt.land.arithmetic import only
 from rbsm_opt.land.city import City
 from rbsm_opt.land.data import Array, LandData, Mask, Positions
 from rbsm_opt.land.mechanisms.anticipation import Anticipation
-from rbsm_opt.land.mechanisms.base import BuiltIn, Restated, option_values
+from rbsm_opt.land.mechanisms.base import BuiltIn, Restated, option_values, require_free_entry
 from rbsm_opt.land.reader import Reader
 from rbsm_opt.words import counted
 
@@ -41,6 +41,7 @@ class RentCaps(BuiltIn):
     def read(cls, reader: Reader, data: LandData) -> LandData:
         if not len(table := reader.inputs["rent_caps"]):
             return data
+        require_free_entry(data, table)
         if Anticipation.of(data) and data.attributes.tastes.any():
             raise table.error(None, "suppliers cannot foresee a rise in a capped rent. Remove anticipation.")
         rents, capped = table.values(), table.covered() & data.exists

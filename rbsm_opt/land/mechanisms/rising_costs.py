@@ -20,7 +20,7 @@ from scipy import special
 from rbsm_opt.land.arithmetic import TINY, constant, with_axis
 from rbsm_opt.land.city import City
 from rbsm_opt.land.data import Array, LandData
-from rbsm_opt.land.mechanisms.base import BuiltIn, option_values
+from rbsm_opt.land.mechanisms.base import BuiltIn, option_values, require_free_entry
 from rbsm_opt.land.reader import PER_UNIT, Reader
 
 SLOPE = "What each new unit adds to the cost of the next. Needs free entry"
@@ -36,8 +36,10 @@ class RisingCosts(BuiltIn):
 
     @classmethod
     def read(cls, reader: Reader, data: LandData) -> LandData:
-        slopes = reader.inputs["cost_slopes"].values()
-        return data.including(cls(slopes)) if slopes.any() else data
+        if not (slopes := (table := reader.inputs["cost_slopes"]).values()).any():
+            return data
+        require_free_entry(data, table)
+        return data.including(cls(slopes))
 
     def cost(self, city: City) -> Array:
         return self.slopes * city.new
