@@ -32,22 +32,17 @@ def test_no_subsidy_improves_on_terms_that_are_marginal(formulation):
 
 
 @pytest.mark.parametrize("kind", [Crowding, Congestion, Snobbery, Traffic, Attachment, ScarceLabour])
-@pytest.mark.parametrize("parameter", ["subsidy", "construction_subsidy"])
-def test_sensitivities_match_finite_differences(models, kind, parameter):
+def test_sensitivities_match_finite_differences(models, kind):
     market = rb.load(models / "prototype").replace(mechanisms=[kind()])
-    name = "subsidies" if parameter == "subsidy" else "construction_subsidies"
-    up, down = (
-        market.replace(**{name: pd.DataFrame({"zone": ["south"], "value": [step]})}).solve("newton")
-        for step in (1e-4, -1e-4)
-    )
-    result, to = market.solve("newton"), {"parameter": parameter, "zone": "south"}
-    assert sensitivities(result, "welfare", to).iloc[0, 0] == approx(
-        (up.welfare - down.welfare) / 2e-4, abs=1e-4
-    )
-    rents = sensitivities(result, {"outcome": "rent", "by": "zone"}, to).to_numpy().ravel()
-    assert rents == approx(
-        (up.totals("zone")["rent"] - down.totals("zone")["rent"]).to_numpy() / 2e-4, abs=1e-5
-    )
+    result = market.solve("newton")
+    for parameter, name in ("subsidy", "subsidies"), ("construction_subsidy", "construction_subsidies"):
+        changes = ({name: pd.DataFrame({"zone": ["south"], "value": [step]})} for step in (1e-4, -1e-4))
+        up, down = (market.replace(**change).solve("newton", start=result) for change in changes)
+        to, gain = {"parameter": parameter, "zone": "south"}, (up.welfare - down.welfare) / 2e-4
+        assert sensitivities(result, "welfare", to).iloc[0, 0] == approx(gain, abs=1e-4)
+        rents = sensitivities(result, {"outcome": "rent", "by": "zone"}, to).to_numpy().ravel()
+        rises = (up.totals("zone")["rent"] - down.totals("zone")["rent"]).to_numpy() / 2e-4
+        assert rents == approx(rises, abs=1e-5)
 
 
 def lasting(*own):

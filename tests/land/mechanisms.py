@@ -3,6 +3,7 @@
 import numpy as np
 
 from rbsm_opt.land import Mechanism
+from rbsm_opt.land.market import data_of
 from tests.land.cities import grid
 
 
@@ -75,7 +76,7 @@ def frozen(result):
     with np.errstate(all="ignore"):
         bid = sum(one.bid(city) for one in market.mechanisms) + np.zeros(city.located.shape)
         cost = sum(one.cost(city) for one in market.mechanisms) + np.zeros(city.new.shape)
-    bids = market.replace(mechanisms=None, tastes=None).solve("newton").city.data.bids
+    bids = data_of(market.replace(mechanisms=None, tastes=None)).bids
     return market.replace(
         mechanisms=None,
         bids=grid(

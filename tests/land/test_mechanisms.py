@@ -24,16 +24,23 @@ def prototype(models):
     return rb.load(models / "prototype")
 
 
+@pytest.fixture(scope="module")
+def without_terms(prototype):
+    return prototype.solve("newton")
+
+
 def with_hook(**hooks):
     return type("Mine", (Mechanism,), {name: staticmethod(hook) for name, hook in hooks.items()})()
 
 
 @pytest.mark.parametrize("kind", ALL)
-def test_every_formulation_gives_the_equilibrium_of_the_model_with_the_term_frozen(prototype, kind):
+def test_every_formulation_gives_the_equilibrium_of_the_model_with_the_term_frozen(
+    prototype, without_terms, kind
+):
     market = prototype.replace(mechanisms=[kind()])
     first = market.solve("newton")
     plain = frozen(first).solve("newton")
-    assert first.distance(plain) < 1e-7 < 1e-3 < first.distance(prototype.solve("newton"))
+    assert first.distance(plain) < 1e-7 < 1e-3 < first.distance(without_terms)
     if "welfare" not in vars(kind):
         assert first.welfare == approx(plain.welfare, abs=1e-6)
         assert first.profits.to_numpy() == approx(plain.profits.to_numpy(), abs=1e-7)

@@ -26,16 +26,16 @@ def by_zone(result):
     return result.location.groupby(["zone", "agent"], sort=False).sum().to_numpy().reshape(3, 2, order="F")
 
 
-@each_formulation
 @pytest.mark.parametrize("log", [False, True])
 @pytest.mark.parametrize(
     ("over", "kind"), [("agents", "mean"), ("agents", "total"), ("supply", "mean"), ("supply", "total")]
 )
-def test_the_attribute_is_the_weighted_sum_and_bids_answer_to_it(formulation, over, kind, log):
+def test_the_attribute_is_the_weighted_sum_and_bids_answer_to_it(over, kind, log):
     rule = {"of": "income" if over == "agents" else "land", "over": over, "as": kind, "log": log}
     minutes = np.where(MINUTES == 30, np.inf, MINUTES + 2)
     likes = LIKES.assign(near=np.array([0.3, 0.1]) / (1 if log else 10 if kind == "mean" else 500))
-    result = linked(minutes, rule, tastes=likes).solve(formulation)
+    market = linked(minutes, rule, tastes=likes)
+    result = market.solve("newton")
     weights = np.exp(-0.1 * minutes)
     total = weights @ (by_zone(result) @ [30, 10] if over == "agents" else result.units @ [1, 0.25])
     value = total / (weights @ result.units.sum(axis=1)) if kind == "mean" else total
@@ -44,6 +44,9 @@ def test_the_attribute_is_the_weighted_sum_and_bids_answer_to_it(formulation, ov
         near=result.attributes["near"].to_numpy()
     )
     assert town(zones=given, tastes=likes).solve("newton").distance(result) < 1e-7
+    for other in (market.solve(name) for name in FORMULATIONS if name != "newton"):
+        assert other.distance(result) < 1e-7, other.run.formulation
+        assert other.attributes.to_numpy() == approx(result.attributes.to_numpy())
 
 
 @pytest.mark.parametrize("formulation", ["clearing", "reduced", "newton"])
