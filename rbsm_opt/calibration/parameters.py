@@ -182,7 +182,7 @@ def _references(observed: Observed, names: Sequence[str]) -> Positions:
     """For each submarket, the cluster named, or else the largest of those observed in the most options."""
     agents, parts = observed.data.agents, observed.layout.submarket
     seen = observed.households.sum(axis=(0, 1))
-    ranks = (observed.households > 0).sum(axis=(0, 1)) + seen / (seen.sum() + 1)
+    ranks = (observed.households > 0).sum(axis=(0, 1)) + np.round(seen / (seen.sum() + 1), 7)  # or the first
     for name in names:
         if name not in agents:
             raise InputError(f"reference: no agent '{name}'. {suggestion(name, agents)}")
