@@ -82,7 +82,7 @@ class Account:
         words, last = self.words, f" in {self.years[-1]}" if self.is_dated else ""
         felt = overall["change"][overall["change"].abs() > FELT * overall["base"].abs()]
         for name in self.submarkets:
-            if built := felt.get((name, "built")):
+            if abs(built := felt.get((name, "built"), 0.0)) >= 0.5:
                 number, noun = words.count(abs(built), name, "units").split(" ", 1)
                 yield f"builders add {number} {'more' if built > 0 else 'fewer'} {noun}"
             if rent := felt.get((name, "rent")):

@@ -1,5 +1,6 @@
 """Estimates and the model that holds them, as a result."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -103,7 +104,7 @@ class Calibration(Result):
         return self.responses() if solved and solved.stable and data_of(solved).free_entry else None
 
     def overview(self) -> Overview:
-        run, fit, lines, units = self.run, self.fit, list(self._identification), self.market.units
+        run, fit, lines = self.run, self.fit, list(self._identification)
         rents = f" Rents: R-squared {fit['rent_r_squared']:z.3f}." if "rent_r_squared" in fit else ""
         locations = f"log-likelihood {fit['log_likelihood']:,.1f}, rho-squared {fit['rho_squared']:z.3f}"
         lines.append(f"Locations: {locations}.{rents}")
@@ -111,24 +112,33 @@ class Calibration(Result):
             broken, priced = (rules["status"] == "broken").sum(), (rules["shadow_price"] > 1e-9).sum()
             limits = counted(len(rules), "regulation")
             lines.append(f"Of {limits}, {broken:,} broken and {priced:,} with a shadow price.")
-        if self.equilibrium is not None and not self.equilibrium.stability.stable:
-            lines.append("The base year is an unstable equilibrium, and no baseline for forecasts or policy.")
-        if self._constants and "largest_gap" in fit:
-            gap = fit["largest_gap"]
-            lines.append(f"With constants, the equilibrium is within {gap:.2g} of every count.")
-        elif "misplaced" in fit:
-            misplaced = f"{units.share(round(fit['misplaced'], 4))} of {units.noun()}"
-            lines.append(f"The model's equilibrium puts {misplaced} in another cell.")
-        if "largest_rent_gap" in fit:
-            distance = units.flow(round(fit["largest_rent_gap"], 6))
-            lines.append(f"Its rents are within {distance} of the observed ones.")
         table = self._printed_estimates(lines)
         if self._responses is not None:
             shown = self._responses[["model", "published", "basis"]].reset_index()
             table += "\n\n" + shown.to_string(index=False, na_rep="", float_format="{:z.2f}".format)
-        verdict = f"Calibrated on {listing(self._sources)} of {units.count(fit['households'])}"
-        method = f"maximum likelihood, {counted(run.iterations, 'iteration')}, {run.seconds:.2g} s"
-        return Overview(verdict, method, f"Largest residual {self.residual:.0e}.", lines, table)
+        return Overview(
+            f"Calibrated on {listing(self._sources)} of {self.market.units.count(fit['households'])}",
+            f"maximum likelihood, {counted(run.iterations, 'iteration')}, {run.seconds:.2g} s",
+            f"Largest residual {self.residual:.0e}.",
+            story=list(self._story()),
+            notes=lines,
+            table=table,
+        )
+
+    def _story(self) -> Iterator[str]:
+        """How near the calibrated model comes to the city that was observed."""
+        if self.equilibrium is None:
+            return
+        fit, units = self.fit, self.market.units
+        misplaced = f"{units.share(round(fit['misplaced'], 4))} of {units.noun()}"
+        yield f"The calibrated model puts {misplaced} elsewhere than they were observed."
+        if "largest_rent_gap" in fit:
+            gap = units.flow(round(fit["largest_rent_gap"], 6))
+            yield f"Its rents are within {gap} of the observed ones."
+        if self._constants:
+            yield "It has constants that make it match, so the match is no test of it."
+        if not self.equilibrium.stability.stable:
+            yield "The base year is an unstable equilibrium, and no baseline for forecasts or policy."
 
     def _printed_estimates(self, lines: list[str]) -> str:
         """Without differences where rents give whole tastes, and without tastes if they are many."""

@@ -111,3 +111,12 @@ def test_a_common_taste_is_not_read_from_building_that_the_costs_do_not_explain(
     found = rb.calibrate(start, seen)
     assert warned(found, "Supply cannot show the common part")
     assert found.tastes.to_numpy() == approx(tastes(start).to_numpy(), abs=1e-7)
+
+
+def test_the_story_says_how_near_the_model_comes_and_whether_that_is_a_test(census):
+    plain, matched = (rb.calibrate(town(), census, constants=constants) for constants in (False, True))
+    moved = (plain.equilibrium.location - plain.location["observed"]).clip(lower=0).sum()  # of 100
+    assert plain.story == [
+        f"The calibrated model puts {moved:.1f}% of agents elsewhere than they were observed."
+    ]
+    assert "no test of it" in matched.story[-1]

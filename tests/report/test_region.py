@@ -248,6 +248,16 @@ def test_a_sweep_says_whose_mean_rent_it_shows(worded):
     assert any(text.startswith(f"Mean rent of homes: from {low} (Scenario ") for text in page.texts["p"])
 
 
+def test_a_sweep_opens_with_who_gains(worded, threads):
+    plan = {"tables": ["benefits"], "vary": [{"table": "subsidies", "add": [0.1, 0.2]}]}
+    swept = rb.sweep(worded, plan, executor=threads, formulation="newton")
+    first = swept.results["benefits"].iloc[0]
+    who, gain = worded.units.cluster(first["agent"]), worded.units.flow(first["benefit_each"])
+    opening = next(text for text in Page(report.html(swept)).texts["p"] if text.startswith("Gain for each"))
+    assert opening.startswith(f"Gain for each of the {who}: from ")
+    assert f"{gain} (Scenario 1" in opening
+
+
 def test_a_sweep_without_an_axis_of_numbers_has_a_named_row_for_each_scenario(worded):
     changes = {name: [{"setting": "mu", "times": x}] for name, x in {"<sharp>": 2, "dull": 0.5}.items()}
     plan = {"scenario": [{"name": name, "change": change} for name, change in changes.items()]}

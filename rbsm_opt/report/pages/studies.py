@@ -217,12 +217,19 @@ def _measures(sweep: Sweep) -> Iterator[tuple[Measure, pd.Series]]:
 
 
 def sweep_opening(sweep: Sweep) -> Iterator[str]:
-    """Welfare is left out, as scenarios may differ in who is counted."""
+    """Without welfare, as scenarios may differ in who is counted, or profit, which is no builder's gain."""
+    units, gains = units_of(sweep), sweep.effects().get("Benefit of each agent", pd.DataFrame()).round(9)
+    ranges: list[tuple[str, pd.Series, Any]] = [
+        (f"Gain for each of the {units.cluster(str(agent))}", values, units.flow)
+        for agent, values in gains.head(MOST_LINES).iterrows()
+    ]
     for measure, values in _measures(sweep):
-        if measure.name != "welfare" and values.nunique() > 1:
-            words = measure.units.flow if measure.unit else number
+        if measure.name not in ("welfare", "total_profit"):
+            ranges.append((measure.title, values, units.flow if measure.unit else number))
+    for title, values, words in ranges:
+        if values.nunique() > 1:
             low, high = (f"{words(values[n])} ({_title(sweep, n)})" for n in values.agg(["idxmin", "idxmax"]))
-            yield f"{measure.title}: from {low} to {high}."
+            yield f"{title}: from {low} to {high}."
 
 
 def measures(sweep: Sweep) -> Parts:
