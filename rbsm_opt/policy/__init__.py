@@ -2,8 +2,7 @@
 
 from rbsm_opt.calibration.draws import draws
 from rbsm_opt.policy.over_time.result import Programme
-from rbsm_opt.policy.planning import optimize
-from rbsm_opt.policy.problem import PolicyProblem
+from rbsm_opt.policy.problem import PolicyProblem, optimize
 from rbsm_opt.policy.result import PolicyResult
 from rbsm_opt.policy.sensitivity import sensitivities
 from rbsm_opt.policy.stress import StressTest, stress

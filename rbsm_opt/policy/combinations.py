@@ -36,6 +36,7 @@ FEWEST, MOST = 200, 1024
 EACH = 16  # about how many equilibria it takes to settle the continuous decisions of one combination
 MET = 1e-8  # of a constraint's size: how far levels and projects alone may miss it
 TIE = 1e-9  # of the objective's size: a decision that gains less is not worth taking
+SLIGHT = 1e-6  # of a score's size: smaller effects are not magnified for HiGHS
 PENALTY = 1e4  # on a constraint that a proposal seems to miss
 FEW = 30  # single changes, all of which are measured again at each centre
 CHANGES = (np.inf,) * 6 + (4,) * 4 + (2,) * 6  # that each proposal from one centre may make
@@ -264,11 +265,11 @@ class Combinations:
         seems to break the constraints as little as that allows.
         """
         program, rules, (owner, now, to) = self.program, self.menu.rules, np.transpose(steps)
-        sizes = np.abs(np.hstack([effects, slopes[:, program.free]])).max(axis=1)
+        sizes = np.abs(np.hstack([effects, slopes[:, program.free]])).max(axis=1, initial=SLIGHT)
         sizes[0] = sizes[np.append(True, self._rows % len(program.sizes) == 0)].max()  # with the worst cases
-        sizes[sizes <= 1e-12] = 1.0
         is_aim, unknown = np.arange(len(sizes)) == 0, program.unknown
         market = np.c_[np.hstack([effects, slopes[:, unknown]]) / sizes[:, None], -1.0 * is_aim, ~is_aim]
+        market[np.abs(market) < TIE] = 0.0  # rounding, which HiGHS could not scale
         room = (np.array(program.bounds(centre.worlds)) - centre.choices)[:, unknown].clip(-1, 1)
         least_gain = 1e-4 if failures % 2 and not centre.miss else -np.inf
 

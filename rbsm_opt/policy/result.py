@@ -15,7 +15,7 @@ from rbsm_opt.errors import InputError, suggestion
 from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.land.data import Array, LandData, RentLevel
 from rbsm_opt.land.market import data_of
-from rbsm_opt.land.result import state_of
+from rbsm_opt.land.result import FREE_ENTRY, state_of
 from rbsm_opt.policy.account import Wording, keys_in_use, what_binds, what_is_done
 from rbsm_opt.policy.criteria import SIGNS, Statement
 from rbsm_opt.policy.instruments import Instrument
@@ -24,7 +24,6 @@ from rbsm_opt.words import counted, listing
 
 LABELS = ("agent", "supplier", "regulation", "zone", "type")
 VERDICTS = {"global": "Optimum found", "local": "Local optimum found", "best found": "Good policy found"}
-FREE_ENTRY = 'For rents that answer to a policy, set entry = "free" under [supply].'
 
 
 def at_most(gain: float) -> str:

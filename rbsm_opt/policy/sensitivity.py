@@ -16,7 +16,7 @@ from rbsm_opt.land import LandMarket, LandResult
 from rbsm_opt.land.data import Array, Mask
 from rbsm_opt.land.economy import Economy
 from rbsm_opt.land.market import data_of
-from rbsm_opt.land.result import state_of
+from rbsm_opt.land.result import FREE_ENTRY, state_of
 from rbsm_opt.land.solving import equilibrium_near
 from rbsm_opt.land.starts import warm_start
 from rbsm_opt.land.system import inequalities
@@ -33,7 +33,7 @@ from rbsm_opt.policy.instruments import (
 from rbsm_opt.policy.numbers import Edits
 from rbsm_opt.policy.outcomes import ABSOLUTE, OF_COST, Outcomes
 from rbsm_opt.policy.response import Derivatives, Response
-from rbsm_opt.policy.result import FREE_ENTRY, assumption, is_held
+from rbsm_opt.policy.result import assumption, is_held
 from rbsm_opt.policy.selection import Openings, Selection, grid_of, require_known
 from rbsm_opt.policy.settings import KEYS, PARAMETERS, DecisionSettings, OutcomeSettings, ParameterSettings
 from rbsm_opt.policy.space import DecisionSpace

@@ -13,10 +13,11 @@ import pyomo.environ as pyo
 from rbsm_opt.core import Market, Overview, Result, Run
 from rbsm_opt.core.writing import sparing_inputs
 from rbsm_opt.errors import ConvergenceError, InfeasibleError
+from rbsm_opt.land.result import FREE_ENTRY
 from rbsm_opt.policy.account import Wording
 from rbsm_opt.policy.criteria import SIGNS, read_objective
 from rbsm_opt.policy.problem import PolicyProblem, Start, formulation_for
-from rbsm_opt.policy.result import FREE_ENTRY, PolicyResult, at_most, is_held
+from rbsm_opt.policy.result import PolicyResult, at_most, is_held
 from rbsm_opt.progress import progress_bar
 from rbsm_opt.solvers.expressions import Tangents, value_of
 from rbsm_opt.tables.sections import Document

@@ -154,3 +154,15 @@ def test_the_slope_of_the_index_of_several_groups_is_that_of_solving_again():
     to = {"parameter": "subsidy", "agent": "poor", "county": "east"}
     slope = sensitivities(market.solve("newton"), {"outcome": "dissimilarity", "among": HOMES}, to)
     assert slope.iloc[0, 0] == approx((up - down) / (2 * step), rel=1e-5)
+
+
+def test_a_search_among_levels_beside_bounds_finds_what_trying_all_does():
+    robust = {"scenarios": {"vary": {"setting": "mu", "times": [2]}}, "aim": "worst"}
+    subsidies = [VOUCHERS | {"zone": "a"}, {"agent": "poor", "zone": "b", "levels": [0, 0.3, 1]}]
+    policy = {"minimize": POOR, "subsidy": subsidies, "robust": robust}
+    policy["constraint"] = {"outcome": "outlay", "at_most": 12}
+    every, searched = (
+        rb.optimize(sorted_town(), policy | {"search": {"method": method}}, starts=1)
+        for method in ("enumerate", "search")
+    )
+    assert searched.objective == approx(every.objective)

@@ -12,7 +12,7 @@ from scipy.optimize import linprog
 import rbsm_opt as rb
 from rbsm_opt.land import synthetic_city
 from rbsm_opt.policy import PolicyProblem, trade_off
-from rbsm_opt.policy.cone import Cone
+from rbsm_opt.policy.examination import Cone
 from rbsm_opt.policy.response import Derivatives
 from rbsm_opt.policy.search import Search
 from rbsm_opt.policy.subproblem import Candidate
