@@ -1,7 +1,7 @@
 """A policy in plain sentences and in the model's units."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from math import isclose, isnan
 
 import pandas as pd
@@ -58,8 +58,21 @@ class Wording:
         step = 0.01 if of.form == "share" else 1.0
         return f"{self(value * step)} for each {of(step)}" if of.form else self(value)
 
+    def column(self, values: pd.Series) -> pd.Series:
+        """With seven digits, as its rows may differ little, and with the unit in its name."""
+        units = {"money": (self.units.scale, self.units.heading), "share": (100, "%")}
+        factor, unit = units.get(self.form, (1, self(2).partition(" ")[2]))
+        cells = (values * factor).map(lambda x: f"{float(f'{x:.7g}'):,.15g}", na_action="ignore")
+        return cells.rename(f"{values.name}, {unit}" if unit else values.name)
+
     def place(self, where: str) -> str:
         return self.places.get(where, where)
+
+
+def common(terms: Iterable[Wording]) -> Wording:
+    """Of a sum. Terms of different kinds add up to a bare number."""
+    first, *others = (replace(one, places={}) for one in terms)
+    return first if all(one == first for one in others) else Wording()
 
 
 def label_columns(decisions: pd.DataFrame) -> list[str]:

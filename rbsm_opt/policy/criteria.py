@@ -23,7 +23,7 @@ from rbsm_opt.errors import InputError
 from rbsm_opt.land import LandResult
 from rbsm_opt.land.data import Array, Mask
 from rbsm_opt.land.result import state_of
-from rbsm_opt.policy.account import Wording
+from rbsm_opt.policy.account import Wording, common
 from rbsm_opt.policy.outcomes import Outcome, Outcomes
 from rbsm_opt.policy.selection import joined
 from rbsm_opt.policy.settings import Goal, PolicySettings, name_of
@@ -49,9 +49,7 @@ class Objective:
 
     @property
     def words(self) -> Wording:
-        """Terms of different kinds add up to a bare number."""
-        first, *others = (replace(one.words, places={}) for _, one in self.terms)
-        return first if all(one == first for one in others) else Wording()
+        return common(one.words for _, one in self.terms)
 
 
 @dataclass(frozen=True, eq=False)

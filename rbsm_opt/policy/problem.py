@@ -6,9 +6,8 @@ import copy
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from os import PathLike
 from time import perf_counter
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
@@ -18,7 +17,7 @@ from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from rbsm_opt.core import Market
 from rbsm_opt.core.writing import sparing_inputs
 from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError, prefixed
-from rbsm_opt.land import LandMarket, LandResult
+from rbsm_opt.land import LandMarket
 from rbsm_opt.land.data import Array
 from rbsm_opt.land.formulations.statement import new_model
 from rbsm_opt.land.market import data_of
@@ -38,7 +37,7 @@ from rbsm_opt.policy.settings import INSTRUMENTS, Arguments, PolicySettings
 from rbsm_opt.policy.solving import best_policy
 from rbsm_opt.policy.variables import OutcomeVariables, assign
 from rbsm_opt.policy.worlds import FORMULATION, require_stable
-from rbsm_opt.scenarios.common import starting_from
+from rbsm_opt.scenarios.common import Start, starting_from
 from rbsm_opt.solvers import OWN_SOLVER
 from rbsm_opt.solvers.editable import EditableProblem, Seal
 from rbsm_opt.solvers.expressions import Quantity
@@ -47,7 +46,6 @@ from rbsm_opt.solvers.program import active, require_ordinary
 from rbsm_opt.tables.sections import Document, read_document
 from rbsm_opt.words import names
 
-Start = LandResult | str | PathLike[str] | Literal[False] | None
 _REMEDY = "It is not the planner's to choose. Add a constraint on `decision`, a quantity or an outcome."
 HELD = (
     "This export holds fixed which limits bind, as they do at the optimum. "

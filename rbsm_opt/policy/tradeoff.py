@@ -16,9 +16,10 @@ from rbsm_opt.errors import ConvergenceError, InfeasibleError
 from rbsm_opt.land.result import FREE_ENTRY
 from rbsm_opt.policy.account import Wording
 from rbsm_opt.policy.criteria import SIGNS, read_objective
-from rbsm_opt.policy.problem import PolicyProblem, Start, formulation_for
+from rbsm_opt.policy.problem import PolicyProblem, formulation_for
 from rbsm_opt.policy.result import PolicyResult, at_most, is_held
 from rbsm_opt.progress import progress_bar
+from rbsm_opt.scenarios.common import Start, total_run
 from rbsm_opt.solvers.expressions import Tangents, value_of
 from rbsm_opt.tables.sections import Document
 from rbsm_opt.words import counted
@@ -67,10 +68,10 @@ class TradeOff(Result):
 
     def overview(self) -> Overview:
         run, some = self.run, self.results[1]
-        first, second = self._words
-        shown = self.table.assign(outlay=self.table["outlay"].round(6) + 0.0)
-        formats: Any = {"first": first, "second": second, "outlay": some.market.units.flow}
-        formats["price"] = partial(first.price, of=second)
+        (first, second), money, table = self._words, Wording(some.market.units, "money"), self.table
+        prices = table["price"].map(partial(first.price, of=second), na_action="ignore")
+        columns = first.column(table["first"]), second.column(table["second"]), prices
+        shown = pd.concat([*columns, money.column(table["outlay"].round(6) + 0.0), table["status"]], axis=1)
         ascent = max(result.optimality.stationarity for result in self.results.values())
         is_assumed = some.depends_on_rent_level and is_held(some.optimum)
         standing = "the best policy found" if some.optimality.combinations > 1 else "a proved local optimum"
@@ -79,7 +80,7 @@ class TradeOff(Result):
             f"{run.formulation}, {run.solver}, {run.seconds:.3g} s",
             f"Largest residual {self.residual:.0e}. No feasible direction gains {at_most(ascent)}.",
             [f"First: {self.senses[0]} {self.names[0]}. Second: {self.senses[1]} {self.names[1]}."],
-            shown.to_string(formatters=formats, na_rep=""),
+            shown.to_string(na_rep=""),
             [f"This assumes that {some.rent_level}. {FREE_ENTRY}"] if is_assumed else [],
         )
 
@@ -183,14 +184,14 @@ def trade_off(
                 rows[point] = np.nan, level, np.nan, np.nan, "failed"
                 warnings.append(f"Point {point}: {str(error).splitlines()[0]}")
     table = pd.DataFrame(rows.values(), list(rows), ["first", "second", "price", "outlay", "status"])
-    run, iterations = results[1].run, sum(result.run.iterations for result in results.values())
+    runs = [result.run for result in results.values()]
     return TradeOff(
         table=table.sort_index().rename_axis("point"),
         results=dict(sorted(results.items())),
         names=(first.title, second.title),
         senses=senses,
         baseline=baseline,
-        run=Run(run.formulation, run.solver, iterations, perf_counter() - started),
+        run=total_run(runs[0].formulation, runs[0].solver, runs, perf_counter() - started),
         residual=max(result.residual for result in results.values()),
         warnings=tuple(warnings),
         _words=(first.words, second.words),

@@ -56,7 +56,9 @@ def test_the_points_of_a_trade_off_are_in_the_models_words():
     second = {"maximize": POOR_IN_NORTH, "points": 3}
     policy = {"minimize": "outlay", "subsidy": VOUCHER | {"bounds": [0, 1]}, "trade_off": second}
     curve = trade_off(city(**WORDS), policy, starts=1)
-    assert " ".join(str(curve).split()).endswith("3 $31,123 a month 62.2% $31,123 a month solved")
+    printed = " ".join(str(curve).split())
+    assert "first, $ a month second, % price outlay, $ a month" in printed
+    assert printed.endswith("3 31,122.97 62.24593 31,122.97 solved")
     assert "a month for each 1%" in str(curve)
     assert curve.table.loc[3, ["first", "second"]].tolist() == approx([31.123, 0.62246], rel=1e-4)
 

@@ -20,6 +20,7 @@ from rbsm_opt.errors import ConvergenceError, InfeasibleError, InputError, prefi
 from rbsm_opt.forecasting import Simulation, forecast, migrants
 from rbsm_opt.forecasting.scenario import Scenario
 from rbsm_opt.land.market import data_of
+from rbsm_opt.policy.account import common
 from rbsm_opt.policy.criteria import SIGNS
 from rbsm_opt.policy.over_time.result import Programme
 from rbsm_opt.policy.over_time.schedule import Schedule
@@ -65,7 +66,7 @@ def best_programme(
             "No programme found: a new forecast does not repeat the search's, so some period has several "
             "equilibria. Narrow the bounds, or weaken the tastes for endogenous attributes."
         )
-    words = {term.name: term.worded(term.outcome.words if term.name else goal.words) for term in terms}
+    words = {one.name: one.words for one in terms} | {"": common(one.words for one in terms if not one.name)}
     if (misses := aim.misses(after)).any():
         name, period, where = map(str, valuation.rows[n := int(misses.argmax())])
         place = "".join(f" in {label}" for label in (words[name].place(where), period) if label)

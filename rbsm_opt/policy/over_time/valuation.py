@@ -40,9 +40,10 @@ class Term(NamedTuple):
     bounds: tuple[float, float] = (-np.inf, np.inf)
     change: bool = False
 
-    def worded(self, words: Wording) -> Wording:
-        is_summed = words.form and self.outcome.kind in MONEY and not self.dated
-        return replace(words, form="present value") if is_summed else words
+    @property
+    def words(self) -> Wording:
+        is_summed = self.outcome.kind in MONEY and not self.dated
+        return replace(self.outcome.words, form="present value") if is_summed else self.outcome.words
 
 
 def read_terms(
