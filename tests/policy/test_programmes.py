@@ -122,7 +122,7 @@ def test_a_yearly_budget_pays_for_earlier_units_too_and_the_command_saves_both_f
     assert main(["optimize", model, policy, "--out", out]) == 0
     printed = capsys.readouterr()
     assert printed.out.startswith("Programme found")
-    assert "In 2, 'construction_subsidy' pays" in printed.out
+    assert "In 5, 'construction_subsidy' pays" in printed.out
     assert "leaves out" not in printed.err
     assert json.loads((tmp_path / "out/summary.json").read_text())["kind"] == "programme"
     subsidies = pd.read_csv(f"{out}/decisions.csv").set_index("period")["value"]
