@@ -1,7 +1,9 @@
 """Markets from arrays, seeded random ones, and oracles that share no code with the package."""
 
 import math
+from copy import copy
 from dataclasses import dataclass, field
+from functools import cache
 from itertools import product
 
 import numpy as np
@@ -70,6 +72,12 @@ class Case:
         """The same market, made from tables as a user would."""
         buyers = {"wealth": self.wealth, "outside": self.outside, **self.columns}
         return market_of(self.values, self.utility, reserve=self.reserve, **buyers, **more)
+
+    def remembering(self):
+        """A copy that works out each level and bid once, and so must not be changed."""
+        twin = copy(self)
+        twin.level, twin.bid = cache(self.level), cache(self.bid)
+        return twin
 
     def level(self, buyer, good, price):
         wealth = self.wealth.item(buyer)
@@ -164,8 +172,7 @@ def _power(scale, shift, exponent):
 
 def brute_force(case):
     """The lowest and highest of the equilibrium prices that any allocation and forest generate."""
-    m, n = case.values.shape
-    found = []
+    case, (m, n), found = case.remembering(), case.values.shape, []
     for held in allocations(m, n):
         sold = [good for good in held if good is not None]
         # A good's price is its reserve, another buyer's bid, or its holder's bid against something else.
@@ -175,10 +182,8 @@ def brute_force(case):
             + [(held.index(good), other) for other in [None, *range(n)] if other != good]
             for good in sold
         ]
-        for choice in product(*links):
-            prices = _generate(case, dict(zip(sold, choice, strict=True)))
-            if prices is not None and is_equilibrium(case, prices, held):
-                found.append(prices)
+        generated = {_generate(case, dict(zip(sold, choice, strict=True))) for choice in product(*links)}
+        found += [prices for prices in generated - {None} if is_equilibrium(case, prices, held)]
     return np.min(found, axis=0), np.max(found, axis=0)
 
 
@@ -192,8 +197,8 @@ def brute_force_with_budgets(case):
 
     It tries every allocation with every choice of who is priced out of each good.
     """
-    m, n = case.values.shape
-    floors = [[r, *{w + JUST_ABOVE for w in case.wealth if w >= r}] for r in case.reserve]
+    case, (m, n), wealth = case.remembering(), case.values.shape, case.wealth.tolist()
+    floors = [[r, *{w + JUST_ABOVE for w in wealth if w >= r}] for r in case.reserve.tolist()]
     found = []
     for held in allocations(m, n):
         owners = {good: buyer for buyer, good in enumerate(held) if good is not None}
@@ -204,32 +209,31 @@ def brute_force_with_budgets(case):
             for k in range(n)
         ]
         for floor in product(*choices):
-            rivals = [
-                (a, k) for a in range(m) for k in range(n) if k != held[a] and floor[k] <= case.wealth[a]
-            ]
-            low, high = list(floor), [case.wealth[owners[k]] if k in owners else floor[k] for k in range(n)]
+            rivals = [(a, k) for a in range(m) for k in range(n) if k != held[a] and floor[k] <= wealth[a]]
+            low, high = list(floor), [wealth[owners[k]] if k in owners else floor[k] for k in range(n)]
             for _ in range(n):
                 for a, k in rivals:
                     low[k] = max(low[k], case.bid(a, k, case.level(a, held[a], low[held[a] or 0])))
                 for k, a in owners.items():
                     others = [None, *(j for b, j in rivals if b == a)]
-                    best = max(
-                        case.level(a, j, 0 if j is None else min(high[j], case.wealth[a])) for j in others
-                    )
+                    best = max(case.level(a, j, 0 if j is None else min(high[j], wealth[a])) for j in others)
                     high[k] = max(min(high[k], case.bid(a, k, best)), floor[k])
             found += [prices for prices in (low, high) if is_equilibrium(case, prices, held)]
     return (np.min(found, axis=0), np.max(found, axis=0)) if found else None
 
 
 def _generate(case, links):
-    prices = {None: 0.0} | {good: r for good, r in enumerate(case.reserve) if links.get(good) is None}
+    prices = {None: 0.0} | {
+        good: r for good, r in enumerate(case.reserve.tolist()) if links.get(good) is None
+    }
     for _ in links:
         for good, link in links.items():
             if good not in prices and link[1] in prices:
                 prices[good] = case.bid(link[0], good, case.level(*link, prices[link[1]]))
                 if not case.reserve[good] - 1e-9 <= prices[good] < math.inf:
                     return None
-    return [prices[good] for good in range(len(case.reserve))] if len(prices) > len(case.reserve) else None
+    goods = range(len(case.reserve))
+    return tuple(prices[good] for good in goods) if len(prices) > len(goods) else None
 
 
 def is_equilibrium(case, prices, held):

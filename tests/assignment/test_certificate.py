@@ -79,7 +79,6 @@ def test_samples_are_equilibria_between_the_extremes(form, seed):
     case = random_case(seed, form, most=5, least=3)
     result = case.market().solve()
     samples = result.sample(3, seed=seed)
-    assert samples.equals(result.sample(3, seed=seed))
     for _, prices in samples.iterrows():
         found = result.between(prices)
         held = dict(zip(found.allocation["buyer"], found.allocation["good"].str[1:].map(int), strict=True))
@@ -90,6 +89,7 @@ def test_samples_are_equilibria_between_the_extremes(form, seed):
 def test_raising_one_reserve_lifts_the_prices_that_hang_from_it():
     result = market_of(VALUES).solve()
     assert result.between(named([3, 1, 2])).prices.tolist() == [5, 3, 2]
+    assert result.sample(2, seed=1).equals(result.sample(2, seed=1))
     assert not result.sample(2, seed=0).equals(result.sample(2, seed=1))
     with pytest.raises(InputError, match=r"good 'g2' .* Choose from 0 to 4"):
         result.between(named([3, 1, 5]))

@@ -1,5 +1,7 @@
 """Small rental markets for the tests."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 
@@ -28,6 +30,7 @@ def ladder(qualities, counts, **settings):
     return RentalMarket(categories=categories, **defaults | settings)
 
 
+@cache
 def varied(seed, categories=5, units=4):
     """A random market, often with ties, taste groups, costs, an outside option, vacancies or crowding."""
     random = np.random.default_rng(seed)

@@ -92,15 +92,16 @@ HUGE = {  # qualities and settings, in each of which category b lets for 15
 
 
 @pytest.mark.parametrize("prices", ["min", "max"])
-@pytest.mark.parametrize("error", [[0, 1e-5, 0], [0, -1e-5, 0], [1, 1, 0], [-1, -1, 0], [1, 1, 1]], ids=str)
 @pytest.mark.parametrize("huge", HUGE)
-def test_no_huge_input_lets_a_wrong_rent_pass(monkeypatch, huge, error, prices):
+def test_no_huge_input_lets_a_wrong_rent_pass(monkeypatch, huge, prices):
     qualities, settings = HUGE[huge]
     market = ladder(qualities, [2, 2, 2], **settings)
     assert market.solve("lemma", prices=prices).rents["b"] == approx(15, abs=1e-12)
-    plant(monkeypatch, equilibrium, "differential_rents", lambda rents: rents + error)
-    with pytest.raises(ConvergenceError):
-        market.solve("lemma", prices=prices)
+    for error in [0, 1e-5, 0], [0, -1e-5, 0], [1, 1, 0], [-1, -1, 0], [1, 1, 1]:
+        with monkeypatch.context() as patch:
+            plant(patch, equilibrium, "differential_rents", lambda rents, error=error: rents + error)
+            with pytest.raises(ConvergenceError):
+                market.solve("lemma", prices=prices)
 
 
 def test_differences_in_quality_that_rounding_swallows_are_refused():
