@@ -229,8 +229,10 @@ class Rivals:
 
     def _wins(self, ties: Mask, slack: float) -> Mask:
         """Whether the other good is better, or where it wins `ties` no worse."""
-        market, own, other = self.market, self.own, self.other
-        return np.where(ties, ~prefers(market, own, other, slack), prefers(market, other, own, slack))
+        wins = np.empty(len(ties), bool)
+        wins[ties] = ~prefers(self.market, self.own.at(ties), self.other.at(ties), slack)
+        wins[~ties] = prefers(self.market, self.other.at(~ties), self.own.at(~ties), slack)
+        return wins
 
 
 # That no equilibrium lies further out

@@ -169,10 +169,10 @@ class Holdings(NamedTuple):
         """By good; 0 for the null good."""
         return np.append(market.units - totals(self.good, self.number, market.null + 1)[:-1], 0)
 
-    def purchases(self, market: AssignmentData) -> pd.DataFrame:
-        """With the user's labels. Those who buy nothing have no row."""
+    def purchases(self, market: AssignmentData, **first: str) -> pd.DataFrame:
+        """With the user's labels, after any `first` columns. Those who buy nothing have no row."""
         buyer, good, count = (column[self.good != market.null] for column in self)
-        return pd.DataFrame({"buyer": market.buyers[buyer], "good": market.goods[good], "count": count})
+        return pd.DataFrame(dict(**first, buyer=market.buyers[buyer], good=market.goods[good], count=count))
 
 
 class PriceBound(NamedTuple):

@@ -54,9 +54,9 @@ class LinearPrograms:
 
         least = np.r_[np.zeros(market.null + 1), market.counts]
         most = np.r_[market.units, np.inf, market.counts]
-        trades = self._solve(True, self.surplus, self.parties.T, least, most, 0, np.inf).round()
-        self.traded, trades = trades > 0, trades.astype(np.int64)
-        self.holdings = Holdings(pairs.buyer[self.traded], pairs.good[self.traded], trades[self.traded])
+        trades = self._solve(True, self.surplus, self.parties.T, least, most, 0, np.inf)
+        self.traded = traded = trades > 0.5
+        self.holdings = Holdings(pairs.buyer[traded], pairs.good[traded], trades[traded].round().astype(int))
 
     def solve(self, extreme: Extreme) -> ExtremePrices:
         market, is_good = self.market, np.arange(self.parties.shape[1]) <= self.market.null

@@ -39,7 +39,7 @@ def pooled(bids: Bids) -> tuple[Bids, Callable[[ExtremePrices], ExtremePrices]] 
     goods = _alike(np.argsort(market.reserves[:-1], kind="stable"), columns)
     if market.labelled or not 0 < min(len(buyers) / len(market.buyers), len(goods) / market.null) < LEFT:
         return None
-    pool_of = np.full(market.null + 1, len(goods), np.int32)  # by good
+    pool_of = np.full(market.null + 1, len(goods))  # by good
     pool_of[np.concatenate(goods)] = [i for i, pool in enumerate(goods) for _ in pool]
     return type(bids)(_merged(market, buyers, goods, pool_of)), partial(_undo, market, buyers, goods, pool_of)
 
@@ -52,6 +52,7 @@ def _merged(market: AssignmentData, buyers: Pools, goods: Pools, pool_of: Indice
     added = len(rows) + np.arange(len(sellers))  # each has a pair with its pool, and one with nothing
     wanted = np.array([(good, market.null) for good in sellers], np.int32).ravel()
     buyer = np.concatenate([np.searchsorted(rows, kept.buyer), added.repeat(2)], dtype=np.int32)
+    good = pool_of.astype(np.int32)[np.append(kept.good, wanted)]
     return replace(
         market,
         buyers=market.buyers[rows].append(market.goods[sellers]),
@@ -60,12 +61,14 @@ def _merged(market: AssignmentData, buyers: Pools, goods: Pools, pool_of: Indice
         units=np.array([market.units[pool].sum() for pool in goods]),
         reserves=np.append(market.reserves[columns], 0.0),
         wealth=np.append(market.wealth[rows], np.full(len(sellers), np.inf)),
-        pairs=Pairs(buyer, pool_of[np.r_[kept.good, wanted]], np.r_[kept.value, market.reserves[wanted]]),
+        pairs=Pairs(buyer, good, np.append(kept.value, market.reserves[wanted])),
         parameters={name: column[origins] for name, column in market.parameters.items()},
     )
 
 
-def _undo(market: AssignmentData, buyers: Pools, goods: Pools, pool_of: Indices, found: Any) -> ExtremePrices:
+def _undo(
+    market: AssignmentData, buyers: Pools, goods: Pools, pool_of: Indices, found: ExtremePrices
+) -> ExtremePrices:
     """The answer for the original market, in which each pool's cheapest sellers sell first."""
     buyers, goods = [pool[::-1] for pool in buyers], [pool[::-1] for pool in [*goods, [market.null]]]
     counts, units = market.counts.tolist(), [*market.units.tolist(), int(market.counts.sum())]

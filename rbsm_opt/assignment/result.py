@@ -75,8 +75,8 @@ class AssignmentResult(PriceRanges):
 
         Those who buy nothing have no row.
         """
-        tables = {extreme: found.holdings.purchases(self._data) for extreme, found in self._found.items()}
-        return pd.concat(tables, names=["equilibrium"]).reset_index(0).reset_index(drop=True)
+        tables = [self._found[end].holdings.purchases(self._data, equilibrium=end) for end in self._found]
+        return pd.concat(tables, ignore_index=True)
 
     @property
     def chains(self) -> pd.DataFrame:
