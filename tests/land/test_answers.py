@@ -108,12 +108,18 @@ def test_a_solved_export_passes_and_an_unsolved_one_does_not(prototype, formulat
     assert (found := rb.check(city, model, tol=1e-7)), str(found)
 
 
+@pytest.fixture(scope="module")
+def exported(prototype):
+    model = prototype.build("clearing").export()
+    assert rb.check(prototype, model)
+    return model
+
+
 @pytest.mark.parametrize(
     "name", ["located", "new_units", "units", "market_rent", "zone_attribute", "level", "gamma"]
 )
-def test_no_variable_of_an_export_is_mended(prototype, name):
-    model = prototype.build("clearing").export()
-    assert rb.check(prototype, model)
+def test_no_variable_of_an_export_is_mended(prototype, exported, name):
+    model = exported.clone()
     variable = next(iter(model.component(name).values()))
     variable.set_value(variable.value - 1e-3, skip_validation=True)
     assert not rb.check(prototype, model)

@@ -1,5 +1,7 @@
 """Facts about the economy that every formulation must respect."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -101,6 +103,15 @@ def test_splitting_a_cluster_changes_no_totals():
     )
 
 
+@cache
+def regulated(row, key, sign):
+    """A town with one regulation, its limit, and the gain in welfare from loosening that."""
+    city = town(regulations=table(f"regulation,zone,limit,weight,sense; {row}"), mu=1.5, lambda_=0.8)
+    limit = float(row.split(",")[2])
+    looser, tighter = (city.with_limit(*key, limit + step * sign).solve("newton") for step in (1e-3, -1e-3))
+    return city, limit, (looser.welfare - tighter.welfare) / 2e-3
+
+
 @each_formulation
 @pytest.mark.parametrize(
     ("row", "key", "sign"),
@@ -112,13 +123,10 @@ def test_splitting_a_cluster_changes_no_totals():
     ],
 )
 def test_shadow_price_is_the_gain_from_a_looser_limit(formulation, row, key, sign):
-    city = town(regulations=table(f"regulation,zone,limit,weight,sense; {row}"), mu=1.5, lambda_=0.8)
-    result, limit = city.solve(formulation), float(row.split(",")[2])
-    looser, tighter = (
-        city.with_limit(*key, limit + step * sign).solve("newton").welfare for step in (1e-3, -1e-3)
-    )
+    city, limit, gain = regulated(row, key, sign)
+    result = city.solve(formulation)
     assert result.regulations.loc[key, "used"] == approx(limit)
-    assert result.shadow_prices[key] == approx((looser - tighter) / 2e-3, rel=1e-5)
+    assert result.shadow_prices[key] == approx(gain, rel=1e-5)
 
 
 @each_formulation

@@ -3,6 +3,7 @@ import re
 import subprocess
 import sys
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -138,8 +139,9 @@ def test_the_verdict_does_not_depend_on_units(cost, matrix, row_lower, upper, st
     assert solve_linear(cost, matrix, row_lower, np.inf, 0, upper).status == status
 
 
-@pytest.mark.parametrize("seed", range(150))
-def test_huge_bounds_that_stand_for_none_do_not_spoil_a_degenerate_optimum(seed):
+@pytest.mark.parametrize(("seed", "spread"), [*product(range(150), [0]), *product(range(30), [6])])
+def test_huge_bounds_that_stand_for_none_do_not_spoil_a_degenerate_optimum(seed, spread):
+    """Rows and columns have units of up to `spread` orders of magnitude either way."""
     random = np.random.default_rng(seed)
 
     def some(size):
@@ -150,7 +152,9 @@ def test_huge_bounds_that_stand_for_none_do_not_spoil_a_degenerate_optimum(seed)
     x, prices = some(columns), some(rows)
     limits, gains = matrix @ x + (prices == 0) * some(rows), prices @ matrix - (x == 0) * some(columns)
     upper = 10.0 ** random.integers(6, 31, columns)
-    found = solve_linear(gains, matrix, -np.inf, limits, 0, upper, maximize=True)
+    of_rows, of_columns = (10 ** random.uniform(-spread, spread, size) for size in (rows, columns))
+    matrix, limits, upper = of_rows[:, None] * matrix * of_columns, of_rows * limits, upper / of_columns
+    found = solve_linear(gains * of_columns, matrix, -np.inf, limits, 0, upper, maximize=True)
     assert found.objective == pytest.approx(gains @ x, rel=1e-5, abs=1e-5)
 
 

@@ -86,6 +86,19 @@ def test_an_identity_that_holds_only_at_feasible_points_is_found(seed):
     assert abs(solution.multiplier(m.circle)) < 10
 
 
+def test_huge_multipliers_excuse_no_point_that_is_not_optimal(monkeypatch):
+    """With enough of them, rounding swamps the gradient anywhere on a circle that is stated twice."""
+    run, x = attempts.run_ipopt, np.array([0.8, 0.6])
+    lie = {"exit": attempts.Exit.SOLVED, "x": x, "prices": np.array([2e13, -1e13])}
+    monkeypatch.setattr(attempts, "run_ipopt", lambda *given: replace(run(*given), **lie))
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(initialize=0.8), pyo.Var(initialize=0.6)
+    m.gain = pyo.Objective(expr=3 * m.x + 4 * m.y, sense=pyo.maximize)
+    m.circle = pyo.Constraint(expr=m.x**2 + m.y**2 == 1)
+    m.again = pyo.Constraint(expr=(m.x**2 + m.y**2) ** 2 == 1)
+    assert not solve_nlp(m, options={"max_iter": 20}).converged
+
+
 def test_an_equality_written_as_two_inequalities_has_moderate_prices():
     m = on_a_line(0)
     m.most, m.least = pyo.Constraint(expr=m.x + m.y <= 4.5), pyo.Constraint(expr=m.x + m.y >= 4.5)

@@ -33,7 +33,7 @@ class Labels:
     def __init__(self, economy: Economy) -> None:
         self.economy, data = economy, economy.data
         self._zones, self._types, self._suppliers = list(data.zones), list(data.types), list(data.suppliers)
-        self.has_market = economy.layout.active.any(axis=1)
+        self.has_market: Any = economy.layout.active.any(axis=1)
         self.agents = numbered(data.agents[economy.scaling.agents])
         self.zones = {zone: z for z, zone in enumerate(self._zones) if self.has_market[z]}
         self.options = self.among_options(economy.layout.active)
@@ -68,7 +68,7 @@ class Labels:
     @cached_property
     def terms(self) -> Members:
         """Each is of "bid" or "cost", of a type and an agent or a supplier, which may be "all", in a zone."""
-        terms, names, masks = self.economy.terms, [], []
+        terms, names, masks = self.economy.terms, list[tuple[str, ...]](), []
         for hook, mask, who in ("bid", terms.of_bids, self.agents), ("cost", terms.of_costs, self._suppliers):
             axes = zip((self._types, who), mask.shape[1:], strict=True)
             names += product([hook], *(labels if size > 1 else ["all"] * size for labels, size in axes))
