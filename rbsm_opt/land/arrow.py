@@ -24,6 +24,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator, gmres
 from rbsm_opt.land.arithmetic import quietly
 from rbsm_opt.land.data import Array
 
+Product = Callable[[Array], Array]
 MOST_DENSE = 3_000  # links
 PER_COLUMN = 40  # solving for so many links together takes about as long as one GMRES, or 8 times with nests
 
@@ -149,12 +150,12 @@ class Coupled:
         return type(self)(self.arrow.combined(row_scale, diagonal), scaled, self.outflow, self.is_one_way)
 
 
-def linear_map(shape: tuple[int, int], times: Callable[[Array], Array]) -> LinearOperator:
-    """From its products with the columns of a matrix, which autograd transposes."""
+def linear_map(shape: tuple[int, int], times: Product, transposed: Product | None = None) -> LinearOperator:
+    """From its products with the columns of a matrix. autograd finds those of its transpose, if need be."""
 
     @cache
-    def backward(columns: int) -> Callable[[Array], Array]:
-        return autograd.make_vjp(times)(np.zeros((shape[1], columns)))[0]
+    def backward(columns: int) -> Product:
+        return transposed or autograd.make_vjp(times)(np.zeros((shape[1], columns)))[0]
 
     def forth(move: Array) -> Array:
         return times(move.reshape(len(move), -1))

@@ -2,7 +2,8 @@
 
 Nothing here comes from the solvers' side, so that an error on either side shows as a residual. Even who may
 bid where, what can be built and which submarkets there are is worked out anew. A built-in mechanism states
-its own part a second time, in its `check`. A user's is evaluated at the answer.
+its own part a second time, in its `check` or in hooks that no solver calls. A user's is evaluated at the
+answer.
 
 Each residual is relative: a share of a count, or money times mu or lambda. Numbers of equations are those of
 Martínez and Henríquez.

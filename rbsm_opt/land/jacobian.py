@@ -72,6 +72,7 @@ class Colouring:
             self.seeds[name] = {colour: 1.0 * (mark > 0) for colour, mark in enumerate(marks, self.count)}
             self.of[name] = slice(self.count, self.count + colours.shape[1])
             self.count += colours.shape[1]
+        self.levels = slice(numbered.levels[0], numbered.levels[-1] + 1)
         self.own = self.of["rho"].start
         self.city = self.places[:, self.own :] - (self.size - self.border)  # among the city's unknowns
 
@@ -114,6 +115,10 @@ def _placing(places: Positions, size: int) -> sparse.csc_array:
     return sparse.csc_array(entries, (size, places.size))
 
 
+def _block_diagonal(blocks: Array) -> sparse.bsr_array:
+    return sparse.bsr_array((blocks, np.arange(len(blocks)), np.arange(len(blocks) + 1)))
+
+
 @dataclass(frozen=True, eq=False)
 class Causes:
     """What moves each zone's market, such as its unknowns or its subsidies, by what one unit of it adds."""
@@ -135,29 +140,27 @@ class Linearisation:
         self._damping = bidding.damping * np.ones(state.rents.shape)
         self._displaced = state.winners if bidding.displaced is None else bidding.displaced
         self._everyone = np.ones((len(economy.counts), 1))
-        self._rules = economy.rent_members if economy.holds_rents else self._everyone[:, :0]
         n_totals = len(economy.neighbourhoods.reaches) if economy.has_spillovers else 0
+        n_rules = len(economy.rent_groups) if economy.holds_rents else 0
         self._totals = slice(self.colouring.count, self.colouring.count + n_totals)
 
-        n_rows = self._totals.stop + self._rules.shape[1]
-        self._inputs = {"profits": state.profits, "rents": state.rents}
-        if economy.has_spillovers:
-            self._inputs["spill"] = state.mix.spill
-        self.by = {name: np.zeros((n_zones, n_rows, *x.shape[1:])) for name, x in self._inputs.items()}
+        profits, rents = {"profits": state.profits}, {"rents": state.rents}
+        spill = {"spill": state.mix.spill} if economy.has_spillovers else {}
+        shapes = {name: values.shape[1:] for name, values in (profits | rents | spill).items()}
+        self.by = {name: np.zeros((n_zones, self._totals.stop + n_rules, *shapes[name])) for name in shapes}
         self.by_winners: dict[int, Array] = {}  # for the few rows that depend on them, [zone, type, agent]
 
-        traits = {"traits": state.traits}  # for the winners, and far smaller
-        more = {"attributes": traits, "zone_prices": {}, "cap_gaps": {}, "rho": {}, "joint_prices": {}}
-        if economy.inertia == 1:
-            del more["attributes"]
-        if economy.joint_limits.weighs_agents:
-            more["joint_prices"] = {"winners": state.winners}
-        for unknown, inputs in more.items():
-            self._add(self._of_condition(unknown, self._inputs | inputs))
+        mix = profits | spill | {"traits": state.traits}  # these stand for the winners, and are far fewer
+        joint = profits | ({"winners": state.winners} if economy.joint_limits.weighs_agents else {})
+        needs = {"zone_prices": profits, "cap_gaps": rents, "rho": profits, "joint_prices": joint}
+        if economy.inertia < 1:
+            needs["attributes"] = mix
+        for unknown, inputs in needs.items():
+            self._add(self._of_condition(unknown, inputs))
         totals = dict(enumerate(np.eye(n_totals)[:, None].repeat(n_zones, axis=1), self._totals.start))
-        self._add(self._passes(attrgetter("mix.totals"), totals, self._inputs | traits))
-        rules = dict(enumerate(np.eye(self._rules.shape[1]), self._totals.stop))
-        self._add(self._passes(attrgetter("excess_rents"), rules, self._inputs))
+        self._add(self._passes(attrgetter("mix.totals"), totals, mix))
+        rules = dict(enumerate(np.eye(n_rules), self._totals.stop))
+        self._add(self._passes(attrgetter("excess_rents"), rules, profits | rents))
         self.terms_reach = not (economy.holds_terms or self._add_local_terms())
 
     def _passes(self, function: Callable, seeds: dict[int, Array], inputs: Slopes) -> dict[int, Slopes]:
@@ -192,7 +195,8 @@ class Linearisation:
         if state.economy.terms.span_zones:
             return False
         weights = np.random.default_rng(0).uniform(1, 2, state.point.terms.shape)
-        inputs = self._inputs | {"winners": state.winners, "unknowns": state.point.vector()}
+        inputs = {name: getattr(state, name) for name in ("profits", "rents", "winners")}
+        inputs["unknowns"] = state.point.vector()
         whole = autograd.make_vjp(lambda given: self._terms_at(**given))(inputs)[0](weights)
         used = {name: inputs[name] for name, slopes in whole.items() if slopes.any()}
         if "unknowns" in used or not used:  # levels and attributes, say; or a term that is constant here
@@ -244,6 +248,8 @@ class Linearisation:
         """[zone, type, agent]. A higher logsum draws new units, but it lowers each other bidder's chance."""
         state = self.state
         drawn = state.economy.ratio * self._damping * (self._units_by_profits @ state.economy.directions)
+        if self._displaced is state.winners:
+            return state.winners * (drawn - state.units)[..., None]
         return state.winners * drawn[..., None] - self._displaced * state.units[..., None]
 
     def _effects(self, causes: Causes) -> tuple[Array, Array]:
@@ -260,7 +266,10 @@ class Linearisation:
 
     def _balances(self, rows: Array, housed: Array) -> Array:
         """The rise in the balances (11), [..., agent, n], with those in the rows and in the housed."""
-        return housed / self.state.housed[:, None] + self._rules @ rows[..., self._totals.stop :, :]
+        economy, balances = self.state.economy, housed / self.state.housed[:, None]
+        if economy.holds_rents:
+            return balances + economy.rent_members @ rows[..., self._totals.stop :, :]
+        return balances
 
     # The unknowns
 
@@ -291,12 +300,6 @@ class Linearisation:
     @cached_property
     def _by_colours(self) -> tuple[Array, Array]:
         return self._effects(self._colours)
-
-    def _parted(self, move: Array) -> tuple[Array, Array]:
-        """A move of the unknowns, as one of the levels [agent, n] and of the colours [zone, colour, n]."""
-        colouring = self.colouring
-        colours = product(colouring.placing.T, move).reshape(*colouring.places.shape, move.shape[1])
-        return move[-colouring.border :][: len(self._everyone)], colours
 
     def _balances_by_levels(self) -> Array:
         """[agent, agent]."""
@@ -333,9 +336,8 @@ class Linearisation:
         arrow: Jacobian = self.arrow
         links: list[tuple[Any, LinearOperator]] = []  # what each adds to the residuals, and what moves it
         if economy.has_spillovers:
-            zones = np.arange(len(economy.stock) + 1)
-            effects = sparse.bsr_array((self.by["spill"][:, : colouring.count], zones[:-1], zones))
-            links.append((colouring.placing @ effects, linear_map((effects.shape[1], size), self._spill)))
+            effects = colouring.placing @ _block_diagonal(self.by["spill"][:, : colouring.count])
+            links.append((effects, self._spill()))
         if self.terms_reach:
             slopes = derivative(lambda unknowns: self._terms_at(unknowns).ravel(), self.state.point.vector())
             links.append((_placing(colouring.places[:, colouring.of["terms"]], size), slopes))
@@ -346,13 +348,26 @@ class Linearisation:
         if not links:
             return arrow
         inflows, outflows = zip(*links, strict=True)
-        return Coupled(arrow, sparse.hstack(inflows, format="csr"), stacked(outflows))
+        return Coupled(arrow, sparse.hstack(inflows, format="csc"), stacked(outflows))
 
-    def _spill(self, move: Array) -> Array:
-        """The rise in the spillovers with a move of the unknowns, [zone x sum, n]."""
-        (levels, colours), rows = self._parted(move), self._totals
-        totals = self._by_levels[:, rows] @ levels + self._by_colours[0][:, rows] @ colours
-        return spillovers(self.state.economy.neighbourhoods.reaches, totals).reshape(-1, move.shape[1])
+    def _spill(self) -> LinearOperator:
+        """The spillovers by the unknowns, [zone x sum, unknown]."""
+        reaches, by_levels = self.state.economy.neighbourhoods.reaches, self._by_levels[:, self._totals]
+        totals = _block_diagonal(self._by_colours[0][:, self._totals]).tocsr() @ self.colouring.placing.T
+        levels, by_levels = self.colouring.levels, by_levels.reshape(totals.shape[0], -1)
+        transposed = totals.T
+
+        def spread(values: Array, backwards: bool) -> Array:
+            of_zones = values.reshape(-1, len(reaches), values.shape[1])
+            return spillovers(reaches, of_zones, backwards).reshape(values.shape)
+
+        def back(weights: Array) -> Array:
+            on_totals = spread(weights, True)
+            move = transposed @ on_totals
+            move[levels] += by_levels.T @ on_totals
+            return move
+
+        return linear_map(totals.shape, lambda x: spread(totals @ x + by_levels @ x[levels], False), back)
 
     # Subsidies
 
@@ -431,7 +446,8 @@ class Linearisation:
 
     def _of_nests(self, move: Array) -> Array:
         """The rise in the nests' conditions with a move of all unknowns, beyond the arrow's part."""
-        state, nests, (levels, colours) = self.state, self._nests, self._parted(move)
+        state, nests, levels = self.state, self._nests, move[self.colouring.levels]
+        colours = product(self.colouring.placing.T, move).reshape(*self.colouring.places.shape, move.shape[1])
         own = move[: nests.counted.size].reshape(*nests.counted.shape, -1)
         rises = nests.on_bids(own)
         rises[0] = rises.get(0, 0.0) + levels
@@ -468,7 +484,7 @@ def _along(axis: int, values: Array) -> Array:
 
 def _summed(axis: int, cells: Array, values: Array) -> Array:
     """`cells` [zone, type, agent] times `values` [zone, type, n], as totals [zone or type, agent, n]."""
-    return _along(axis, cells).swapaxes(1, 2) @ _along(axis, values)
+    return anp.swapaxes(anp.swapaxes(_along(axis, values), 1, 2) @ _along(axis, cells), 1, 2)
 
 
 def _logsums(bids: Sequence[Rise]) -> Any:

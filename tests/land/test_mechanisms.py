@@ -109,6 +109,13 @@ def test_numpy_as_people_write_it_is_differentiated_and_stated(prototype, idiom)
     )
 
 
+def test_a_term_that_changes_its_shape_is_refused():
+    shapes = iter([(3, 1, 1)])
+    fickle = with_hook(bid=lambda city: np.zeros(next(shapes, (3, 2, 2))))
+    with pytest.raises(rb.InputError, match="changes its shape"):
+        town(mechanisms=fickle).solve("newton")
+
+
 def test_only_terms_that_reach_across_zones_leave_the_arrow(prototype):
     def reaches(own):
         return Linearisation(state_of(prototype.replace(mechanisms=own).solve("newton"))).terms_reach

@@ -233,10 +233,10 @@ class Mix:
         return (self.per_unit * with_axis(self.slopes(values), 1)) @ both
 
 
-def spillovers(reaches: dict[int, Reach], totals: Array) -> Array:
+def spillovers(reaches: dict[int, Reach], totals: Array, transposed: bool = False) -> Array:
     """From each zone's own part in the sums that reach across zones, [zone, such sum]."""
-    parts = [reach.others @ totals[:, n] for n, reach in enumerate(reaches.values())]
-    return joined([with_axis(part, 1) for part in parts], axis=1)
+    weights = [reach.others.T if transposed else reach.others for reach in reaches.values()]
+    return joined([with_axis(matrix @ totals[:, n], 1) for n, matrix in enumerate(weights)], axis=1)
 
 
 def with_spillovers(reaches: dict[int, Reach], sums: Array, spill: Array) -> Array:
