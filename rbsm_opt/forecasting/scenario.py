@@ -93,10 +93,9 @@ class Scenario:
         """Shares a year: of each cluster that are `movers`, or of each option's units for `redevelopment`."""
         if not isinstance(column := getattr(self.settings, key), str):
             return column
+        reader = reader_of(market)
         with looked_up(self.settings, key):
-            rates = (
-                reader_of(market).trait(column) if key == "movers" else reader_of(market).attribute(column)
-            )
+            rates = reader.amounts(self.settings, key) if key == "movers" else reader.attribute(column)
         if rates.min() < 0 or rates.max() > 1:
             raise self.settings.error(key, f"'{column}' is a share a year. Keep it from 0 to 1.")
         return rates
