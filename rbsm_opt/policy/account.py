@@ -63,7 +63,7 @@ class Wording:
         units = {"money": (self.units.scale, self.units.heading), "share": (100, "%")}
         factor, unit = units.get(self.form, (1, self(2).partition(" ")[2]))
         cells = (values * factor).map(lambda x: f"{float(f'{x:.7g}'):,.15g}", na_action="ignore")
-        return cells.rename(f"{values.name}, {unit}" if unit else values.name)
+        return cells.rename(f"{values.name}, {unit}" if unit else str(values.name))
 
     def place(self, where: str) -> str:
         return self.places.get(where, where)
