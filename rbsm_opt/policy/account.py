@@ -31,6 +31,7 @@ class Wording:
     form: str = ""
     submarket: str = ""
     places: Mapping[str, str] = field(default_factory=dict)  # the names of groups, by their labels
+    title: str = ""  # such as "rent burden (low-income households)"
 
     def __call__(self, value: float) -> str:
         if isnan(value):
@@ -71,7 +72,7 @@ class Wording:
 
 def common(terms: Iterable[Wording]) -> Wording:
     """Of a sum. Terms of different kinds add up to a bare number."""
-    first, *others = (replace(one, places={}) for one in terms)
+    first, *others = (replace(one, places={}, title="") for one in terms)
     return first if all(one == first for one in others) else Wording()
 
 

@@ -44,12 +44,17 @@ class Objective:
 
     @property
     def title(self) -> str:
-        terms = (one.title if weight == 1 else f"{weight:g} {one.title}" for weight, one in self.terms)
-        return " + ".join(terms).replace("+ -", "- ")
+        return _sum_of((weight, one.title) for weight, one in self.terms)
 
     @property
     def words(self) -> Wording:
-        return common(one.words for _, one in self.terms)
+        title = _sum_of((weight, one.words.title) for weight, one in self.terms)
+        return replace(common(one.words for _, one in self.terms), title=title)
+
+
+def _sum_of(terms: Iterable[tuple[float, str]]) -> str:
+    weighted = (title if weight == 1 else f"{weight:g} {title}" for weight, title in terms)
+    return " + ".join(weighted).replace("+ -", "- ")
 
 
 @dataclass(frozen=True, eq=False)

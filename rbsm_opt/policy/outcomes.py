@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from math import prod
 from typing import Any, NamedTuple
@@ -101,11 +101,11 @@ class Outcomes:
         kind, given = settings.outcome, {**settings.filters, "of": settings.of or []}
         require_known(settings, self.market, *OPTIONS[kind])
         groups, size, parts = getattr(self, method or kind)(settings)
-        named = filter(None, map(given.get, dict.fromkeys([*OPTIONS[kind], *given])))
-        details = "; ".join(map(", ".join, named))
+        labels = {key: given[key] for key in (*OPTIONS[kind], *given) if given.get(key)}
+        names = [[self.market.units.name(key, label) for label in own] for key, own in labels.items()]
         sizes = np.broadcast_to(np.where(size > 0, size, 1.0), len(groups.labels))
-        title, again = f"{kind} ({details})" if details else kind, partial(self.read, settings, method)
-        words = self._wording(kind, groups)
+        title, again = _title(kind, labels.values()), partial(self.read, settings, method)
+        words = replace(self._wording(kind, groups), title=_title(kind.replace("_", " "), names))
         return Outcome(method or kind, title, groups.labels, groups.zones, sizes, parts, words, again)
 
     def _wording(self, kind: str, groups: Selection | Groups) -> Wording:
@@ -358,3 +358,9 @@ def _population(city: City) -> Array:
     """Of each cluster, with its stayers."""
     stayers = city.data.stayers
     return city.counts if stayers is None else city.counts + stayers.sum(axis=(0, 1))
+
+
+def _title(kind: str, filters: Iterable[Iterable[str]]) -> str:
+    """Such as "rent (poor, rich; north)"."""
+    details = "; ".join(map(", ".join, filters))
+    return f"{kind} ({details})" if details else kind

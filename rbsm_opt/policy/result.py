@@ -122,7 +122,7 @@ class Plan(Result):
         """The objective without the policy and with it, and then each constraint."""
         words, before = self._words[""], self.baseline_objective
         values = f"{words(before)} at the baseline, {words.beside(self.objective, before)} with the policy"
-        yield f"{self.sense.capitalize()} {self.objective_name}: {values}{condition}."
+        yield f"{self.sense.capitalize()} {words.title}: {values}{condition}."
         for name, rows in self.constraints.groupby("constraint", sort=False):
             yield what_binds(str(name), rows, self._words[str(name)], words)
 

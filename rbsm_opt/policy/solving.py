@@ -73,11 +73,13 @@ def best_policy(search: Search, goal: Objective | None, starts: int, seed: int, 
     run = Run(search.formulation, solver, *record, tuple(search.history))
     if tried:
         run, shown = _of_combinations(tried, run, shown)
+    words = goal.words if goal else Wording(title=criteria.goal.name)
+    words = replace(words, title=_aim(program, words.title))
     return PolicyResult(
         baseline=menu.baseline,
         optimum=optimum,
         sense="maximize" if criteria.sign > 0 else "minimize",
-        objective_name=_objective_name(program, goal),
+        objective_name=_aim(program, goal.title if goal else criteria.goal.name),
         objective=after,
         baseline_objective=before,
         decisions=_decision_table(menu, values),
@@ -94,7 +96,8 @@ def best_policy(search: Search, goal: Objective | None, starts: int, seed: int, 
         warnings=(*doubts(menu.baseline, optimum, seed), *dict.fromkeys(search.warnings)),
         optimality=shown,
         _instruments={one.name: one for one in menu.instruments},
-        _words={"": goal.words if goal else Wording()} | {row.name: row.words for row in criteria.rows},
+        _words={"": replace(words, title=_aim(program, words.title))}
+        | {row.name: row.words for row in criteria.rows},
         _decided=Decided(menu, values, program.statement),
     )
 
@@ -119,8 +122,8 @@ def _of_combinations(tried: Combinations, run: Run, shown: Optimality) -> tuple[
     return run, replace(shown, combinations=program.menu.size, tried=len(tried.tried))
 
 
-def _objective_name(program: Program, goal: Objective | None) -> str:
-    name, robust = goal.title if goal else program.criteria.goal.name, program.menu.settings.robust
+def _aim(program: Program, name: str) -> str:
+    robust = program.menu.settings.robust
     how = f"the {robust.aim} {'change in ' if robust.change else ''}"
     return how + name if "robust" in program.menu.settings else name
 

@@ -32,6 +32,13 @@ def test_constraints_are_in_the_models_words(threads):
     assert "$28,071 a month" in str(stress(best, MUS, executor=threads))  # 50 v expit(v), where v = 2 ln 1.5
 
 
+def test_the_aim_has_the_models_names_and_its_key_keeps_the_labels():
+    policy = {"maximize": POOR_IN_NORTH, "subsidy": VOUCHER | {"bounds": None, "levels": [0, 1]}}
+    best = rb.optimize(city(**WORDS), policy)
+    assert "Maximize share (poor; Northgate): 50% at the baseline" in str(best)
+    assert best.objective_name == "share (poor; north)"
+
+
 @pytest.mark.parametrize(
     ("rule", "sentence"),
     [

@@ -238,3 +238,11 @@ def test_what_cannot_take_a_programme_refuses_it():
         rb.optimize(city(), POLICY, starts=5)
     with pytest.raises(rb.InputError, match="scenario"):
         rb.policy.PolicyProblem(city(), POLICY)
+
+
+def test_a_rent_is_that_of_the_last_period_and_is_not_printed_as_a_present_value():
+    market = city().replace(money={"symbol": "$", "scale": 1000, "period": "month"})
+    policy = {"scenario": SCENARIO, "discount": 0.1, "minimize": "rent"}
+    best = rb.optimize(market, policy | {"construction_subsidy": {"levels": [0, 1]}})
+    before = best.baseline.totals["mean_rent"][5]
+    assert f"Minimize rent: ${1000 * before:,.0f} a month at the baseline" in str(best)

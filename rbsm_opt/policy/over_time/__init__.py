@@ -66,7 +66,8 @@ def best_programme(
             "No programme found: a new forecast does not repeat the search's, so some period has several "
             "equilibria. Narrow the bounds, or weaken the tastes for endogenous attributes."
         )
-    words = {one.name: one.words for one in terms} | {"": common(one.words for one in terms if not one.name)}
+    words = {one.name: one.words for one in terms}
+    words[""] = replace(common(one.words for one in terms if not one.name), title=goal.words.title)
     if (misses := aim.misses(after)).any():
         name, period, where = map(str, valuation.rows[n := int(misses.argmax())])
         place = "".join(f" in {label}" for label in (words[name].place(where), period) if label)
