@@ -33,7 +33,7 @@ class Labels:
     def __init__(self, economy: Economy) -> None:
         self.economy, data = economy, economy.data
         self._zones, self._types, self._suppliers = list(data.zones), list(data.types), list(data.suppliers)
-        self.has_market: Any = economy.layout.active.any(axis=1)
+        self.has_market: Mask = np.any(economy.layout.active, axis=1)
         self.agents = numbered(data.agents[economy.scaling.agents])
         self.zones = {zone: z for z, zone in enumerate(self._zones) if self.has_market[z]}
         self.options = self.among_options(economy.layout.active)
