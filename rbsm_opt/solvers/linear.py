@@ -255,7 +255,8 @@ class LinearProgram:
         unit = min(max(limits.min(initial=1.0), 1e-7 * np.abs(x).max()), 1.0)
         point = FirstOrder(x, sign * self.cost, matrix @ x, matrix, self.bounds, self.row_bounds, tolerance)
         point.variable_unit, point.row_units = unit, unit * unit_of(largest_by_row(matrix))
-        point.objective_unit = unit * float(np.abs(self.cost[self.cost != 0]).min(initial=1.0))
+        least_cost = float(np.abs(self.cost[self.cost != 0]).min(initial=1.0))
+        point.objective_unit = unit * least_cost
         prices = sign * found.row_prices
         point.price_noise = ROUNDING / 100 * float(np.abs(prices).max(initial=0.0))
         point.gradient_noise = point.magnitudes.T @ (ROUNDING * np.abs(prices) + point.price_noise)
@@ -265,7 +266,7 @@ class LinearProgram:
         # Far out on a ray of equally good points, terms cancel and rounding hides what the tests above miss.
         values = np.abs(prices) @ np.abs(point.values) + np.abs(found.column_prices) @ np.abs(x)
         rounding = np.finfo(float).eps * np.abs(self.cost) @ np.abs(x)
-        if rounding > tolerance * np.maximum(values, np.abs(self.cost).max()):
+        if np.abs(x).max() > _WIDE and rounding > tolerance * max(values, least_cost):
             return self.unsolved("inaccurate: rounding errors swamp the objective", found.iterations)
         return found
 

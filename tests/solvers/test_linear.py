@@ -139,7 +139,9 @@ def test_the_verdict_does_not_depend_on_units(cost, matrix, row_lower, upper, st
     assert solve_linear(cost, matrix, row_lower, np.inf, 0, upper).status == status
 
 
-@pytest.mark.parametrize(("seed", "spread"), [*product(range(150), [0]), *product(range(30), [6])])
+@pytest.mark.parametrize(
+    ("seed", "spread"), [*product(range(150), [0]), *product([*range(30), 42, 201, 653, 1503], [6])]
+)
 def test_huge_bounds_that_stand_for_none_do_not_spoil_a_degenerate_optimum(seed, spread):
     """Rows and columns have units of up to `spread` orders of magnitude either way."""
     random = np.random.default_rng(seed)
