@@ -54,6 +54,12 @@ def test_an_equilibrium_tells_of_each_submarket_in_its_own_words(solved):
     assert "30,000 jobs and 15,000 households in 2 zones" in str(solved)
 
 
+def test_homes_and_workplaces_that_are_pulled_down_are_counted_apart(models):
+    region = rb.load(models / "region").solve("newton")
+    homes = region.demolished[["house", "flat"]].sum(axis=None)
+    assert f"Owners pull down {homes:,.0f} homes." in region.story
+
+
 def test_submarkets_without_nouns_are_told_apart_by_name():
     bare = town(money=None, nouns=None, names=None).solve("newton")
     assert "Agents in 'homes' pay a mean rent of 2." in bare.story

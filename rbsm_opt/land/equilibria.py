@@ -22,6 +22,7 @@ from rbsm_opt.land.starts import random_start
 from rbsm_opt.land.system import State
 from rbsm_opt.progress import progress_bar
 from rbsm_opt.tables.sections import Section, Whole
+from rbsm_opt.words import counted
 
 DISTINCT = 1e-4  # the distance beyond which two results are different equilibria
 
@@ -87,8 +88,22 @@ class Equilibria(Result):
 
     def overview(self) -> Overview:
         found, run = "One equilibrium" if len(self) == 1 else f"{len(self)} distinct equilibria", self.run
-        verdict, how = f"{found} found from {self.starts} starts", f"{run.formulation}, {run.seconds:.2g} s"
-        return Overview(verdict, how, f"Largest residual {self.residual:.0e}.", table=self.table.to_string())
+        welfare = self.table["welfare"].map(self[0].market.units.flow)
+        return Overview(
+            f"{found} found from {counted(self.starts, 'start')}",
+            f"{run.formulation}, {run.seconds:.2g} s",
+            f"Largest residual {self.residual:.0e}.",
+            story=list(self._story()),
+            table=self.table.assign(welfare=welfare).to_string(),
+        )
+
+    def _story(self) -> Iterator[str]:
+        if len(welfare := [result.welfare for result in self if result.stable]) > 1:
+            gap = self[0].market.units.flow(max(welfare) - min(welfare))
+            yield f"The city can settle in at least {len(welfare)} ways, depending on where it starts."
+            yield f"The best of them is worth {gap} more than the worst."
+        elif welfare:
+            yield "The searches found one way in which the city can settle. There may be others."
 
     def tables(self) -> dict[str, pd.DataFrame]:
         return {"equilibria": self.table.reset_index()}

@@ -450,6 +450,8 @@ class LandResult(CityTables, Result):
             gap = f"where rents are {words.flow(np.ptp(zones))} lower"
             yield f"{words.noun(name)} pay most in {dearest} and least in {cheapest}, {gap}"
         yield building(words, name, *whole[["new_units", "vacant", "units"]])
+        if self._data.at_risk is not None and (gone := self.demolished[types].sum().sum()) > 0:
+            yield f"owners pull down {words.count(gone, name, 'units')}"
 
     def overview(self) -> Overview:
         run, data, prices, submarkets = self.run, self._data, self.shadow_prices, submarkets_of([self])

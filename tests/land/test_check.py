@@ -6,6 +6,10 @@ import pytest
 import rbsm_opt as rb
 from rbsm_opt.land import check, economy, submarkets
 from rbsm_opt.land.limits import Limits
+from rbsm_opt.land.mechanisms.attachment import Attachment
+from rbsm_opt.land.mechanisms.budgets import Budgets
+from rbsm_opt.land.mechanisms.owner_taxes import OwnerTaxes
+from rbsm_opt.land.mechanisms.rising_costs import RisingCosts
 from rbsm_opt.land.submarkets import RentGroup
 from tests.land.cities import table, town
 from tests.land.test_reference_cases import CASES
@@ -128,3 +132,21 @@ def test_a_regions_input_that_the_solvers_get_wrong_is_caught(field, condition):
     }
     assert not failed(result)
     assert condition in failed(result, replace(data, **wrong[field]))
+
+
+@pytest.mark.parametrize(
+    ("case", "mechanism", "hook"),
+    [
+        ("region-with-budgets", Budgets, "bid"),
+        ("region-that-responds", Attachment, "bid"),
+        ("region-that-responds", RisingCosts, "cost"),
+        ("region-with-caps", OwnerTaxes, "cost"),
+    ],
+)
+def test_no_solver_shares_the_hook_by_which_a_structural_mechanism_is_checked(
+    monkeypatch, case, mechanism, hook
+):
+    right = getattr(mechanism, hook)
+    monkeypatch.setattr(mechanism, hook, lambda self, city: 1.001 * right(self, city))
+    with pytest.raises(rb.ConvergenceError, match="fails the check"):
+        rb.load(CASES / case / "model").solve("newton")

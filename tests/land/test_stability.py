@@ -92,6 +92,7 @@ def test_strong_externalities_give_two_segregated_cities_beside_the_mixed_one(tm
     assert np.log(shares[0] / (1 - shares[0])) == approx(6 * (shares[0] - 0.5))
     assert found.table["stable"].tolist() == [True, True, False]
     assert str(found).startswith("3 distinct equilibria")
+    assert "settle in at least 2 ways" in found.story[0]  # the mixed city is unstable
     found.save(tmp_path / "r")
     assert (tmp_path / "r/equilibrium-3/location.csv").exists()
 

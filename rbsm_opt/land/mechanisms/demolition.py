@@ -15,7 +15,6 @@ from typing import Any, Self
 
 import numpy as np
 
-from rbsm_opt.core.units import Units
 from rbsm_opt.land.arithmetic import constant, only, x_log_x
 from rbsm_opt.land.city import City
 from rbsm_opt.land.data import Array, LandData, Mask
@@ -84,9 +83,6 @@ class Demolition(BuiltIn):
         odds = np.where(city.has_rent, self.odds(net, data.years), 0.0)
         error = (city.kept - data.stock / (1 + odds))[data.at_risk] / city.units[data.at_risk].clip(1e-250)
         return Restated(errors={"demolition": error})
-
-    def notes(self, city: City, units: Units) -> Iterator[str]:
-        yield f"Owners pull down {units.count((city.data.stock - city.kept).sum(), of='units')}."
 
     def warnings(self, city: City) -> Iterator[str]:
         data, rules = city.data, city.data.regulations
