@@ -68,9 +68,8 @@ def quoted(text: object) -> str:
 
 def matched(labels: Collection[str] | np.ndarray, known: pd.Index) -> np.ndarray:
     """Each label's position in `known`, or -1. Where only one label can be meant, 1.0 matches 1."""
-    places = {
-        label: i for i, label in enumerate(pa.array(known.array).tolist())
-    }  # sooner than its own `tolist`
+    listed = pa.array(known.array).tolist()  # far quicker than the index's own `tolist`
+    places = {label: i for i, label in enumerate(listed)}
     if any(label not in places and label[-1:].isdigit() for label in labels):
         plain = {without_decimals(str(label)): i for label, i in places.items()}
         if len(plain) == len(places):
