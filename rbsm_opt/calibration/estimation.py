@@ -41,8 +41,8 @@ BAD_FIT = (
     "estimated. Check their units, or estimate them."
 )
 UNEXPLAINED = (
-    "Supply cannot show the common part of tastes, as the model's costs or reserve rents are missing or do "
-    "not explain it. It is kept, and any costs and shadow prices take it as given. Give rents."
+    "Supply cannot show the common part of tastes, or shadow prices, as the model's costs or reserve rents "
+    "are missing or do not explain it. That part is kept, and any costs take it as given. Give rents."
 )
 NOT_IDENTIFIED = "{} is not identified: {} The other estimates hold for the model's value."
 WHY = {

@@ -18,7 +18,7 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from rbsm_opt.calibration.arrow import Inverse, Scores
-from rbsm_opt.calibration.estimation import Z95, Estimation, Stage
+from rbsm_opt.calibration.estimation import UNEXPLAINED, Z95, Estimation, Stage
 from rbsm_opt.calibration.parameters import derivatives
 from rbsm_opt.calibration.section import TOO_NOISY, Sample
 from rbsm_opt.errors import InputError
@@ -171,6 +171,8 @@ class Inference:
         p, rules, compliance = self.parameters, self.parameters.data.regulations, self.parameters.compliance
         prices, errors = np.where(p.regulated.closing, np.inf, 0.0), np.full(len(rules.limit), np.nan)
         prices[p.priced], errors[p.priced] = estimated["estimate"], estimated["std_error"]
+        if UNEXPLAINED in self.estimation.given_up:  # they would stand in for the tastes and costs it lacks
+            prices[p.priced] = errors[p.priced] = np.nan
         status = np.select([compliance.broken, compliance.may_bind], ["broken", "tight"], "slack")
         use = {"limit": rules.limit, "used": compliance.used, "used_std_error": compliance.error}
         return pd.DataFrame(use, rules.index).assign(status=status, shadow_price=prices, std_error=errors)

@@ -112,6 +112,8 @@ class Calibration(Result):
             broken, priced = (rules["status"] == "broken").sum(), (rules["shadow_price"] > 1e-9).sum()
             limits = counted(len(rules), "regulation")
             lines.append(f"Of {limits}, {broken:,} broken and {priced:,} with a shadow price.")
+            if unknown := rules["shadow_price"].isna().sum():
+                lines.append(f"The shadow prices of {unknown:,} are not identified.")
         table = self._printed_estimates(lines)
         if self._responses is not None:
             shown = self._responses[["model", "published", "basis"]].reset_index()

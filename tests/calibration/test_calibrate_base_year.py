@@ -120,3 +120,14 @@ def test_the_story_says_how_near_the_model_comes_and_whether_that_is_a_test(cens
         f"The calibrated model puts {moved:.1f}% of agents elsewhere than they were observed."
     ]
     assert "no test of it" in matched.story[-1]
+
+
+def test_no_shadow_price_is_read_from_building_that_the_costs_do_not_explain():
+    city = synthetic_city(3, 2, 15, externality=0.0)
+    truth = city.solve("newton")
+    found = rb.calibrate(from_zeros(city).replace(costs=None), truth.location)
+    assert warned(found, "Supply cannot show the common part")
+    binding = found.regulations[truth.shadow_prices > 1e-6]
+    assert len(binding) > 0
+    assert binding[["shadow_price", "std_error"]].isna().all(axis=None)
+    assert "are not identified" in str(found)
